@@ -1,0 +1,1 @@
+"""Drivers: they run a method, compiled or on the host, one run or many."""

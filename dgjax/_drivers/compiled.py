@@ -1,0 +1,130 @@
+"""The compiled driver: one `lax.while_loop` per phase, nested as the method nests its phases."""
+
+import functools
+import os
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from dgjax._drivers.job import Job
+from dgjax._drivers.packing import Packed
+from dgjax._drivers.program import Program, split_job, x64_enabled
+from dgjax._drivers.run import Report, Run, RunState
+from dgjax._problem.history import MOST_EVALS
+from dgjax.methods.protocol import DONE, Phase, count_phases
+
+_RUNS = "runs"
+
+
+def _advance(run: Run, state: RunState, evals: Any) -> RunState:
+    """Steps until the run ends or has used `evals` more evaluations. Pausing changes nothing.
+
+    Under `vmap` a `cond` would run every phase for every lane. A loop is skipped when no lane
+    wants it, and nesting keeps lanes in a local search from waiting a whole generation per probe.
+    """
+    pause = state.record.nfev + jnp.minimum(evals, MOST_EVALS - state.record.nfev)
+
+    def with_turn(state: RunState) -> tuple[RunState, jax.Array]:
+        return state, jnp.where(state.record.nfev < pause, run.turn(state), DONE)
+
+    def loop(node: Any, first: int, carry: Any) -> Any:
+        while not isinstance(node, Phase) and len(node) == 1:
+            node = node[0]
+
+        def body(carry: Any) -> Any:
+            if isinstance(node, Phase):
+                return with_turn(_step(run, node, carry[0]))
+            for position, child in enumerate(node):
+                carry = loop(child, first + count_phases(node[:position]), carry)
+            return carry
+
+        last = first + count_phases((node,)) - 1
+        return lax.while_loop(lambda carry: (first <= carry[1]) & (carry[1] <= last), body, carry)
+
+    return loop(run.phases, 0, with_turn(state))[0]
+
+
+def _step(run: Run, phase: Phase, state: RunState) -> RunState:
+    if phase.ask is None:
+        return run.think(phase, state)
+    batch = run.ask(phase, state)
+    return run.tell(phase, state, batch, *run.evaluate(phase, batch))
+
+
+@jax.jit
+def solve(job: Job, identity: jax.Array) -> Report:
+    """A whole run as one pure function."""
+    run = Run(job, identity)
+    return run.report(_advance(run, _varying_like(run.blank(), job, identity), MOST_EVALS))
+
+
+def _varying_like(state: RunState, *inputs: Any) -> RunState:
+    """Inside `shard_map`, a loop's carry must start as varying over devices as it ends."""
+    axes = frozenset().union(*(jax.typeof(leaf).mat.varying for leaf in jax.tree.leaves(inputs)))
+    return lax.pcast(state, tuple(axes), to="varying") if axes else state
+
+
+@functools.partial(jax.jit, static_argnames=("program", "mesh"))
+def _advance_block(
+    leaves: list[Any], identities: Any, packed: Packed, evals: Any, program: Program, mesh: Mesh
+) -> tuple[Packed, Report]:
+    def on_device(leaves: Any, identities: Any, packed: Packed, evals: Any) -> Any:
+        def one(identity: jax.Array, packed: Packed) -> tuple[Packed, Report]:
+            run = program.run(leaves, identity)
+            state = _advance(run, program.packing.unpack(packed), evals)
+            return program.packing.pack(state), run.report(state)
+
+        if len(identities) > 1:
+            return jax.vmap(one)(identities, packed)
+        # Without vmap, loops need no masking of their carry.
+        alone = one(*jax.tree.map(lambda array: array[0], (identities, packed)))
+        return jax.tree.map(lambda array: array[None], alone)
+
+    if mesh.size > 1:
+        shared, split = PartitionSpec(), PartitionSpec(_RUNS)
+        specs = shared, split, split, shared
+        on_device = jax.shard_map(
+            on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False
+        )
+    return on_device(leaves, identities, packed, evals)
+
+
+class CompiledDriver:
+    """Advances blocks of `per_device` runs on each of `devices`, from any thread."""
+
+    def __init__(self, job: Job, devices: list[Any], per_device: int) -> None:
+        self.program, leaves = split_job(job)
+        self.block_size = per_device * len(devices)
+        on_cpu = devices[0].platform == "cpu"
+        self.threads = max(usable_cores() // len(devices), 1) if on_cpu else 1
+        mesh = Mesh(np.array(devices), (_RUNS,))
+        self._leaves = jax.device_put(leaves, NamedSharding(mesh, PartitionSpec()))
+        self._x64 = x64_enabled()
+        block = (
+            np.zeros((self.block_size, 3), np.uint32),
+            self.program.packing.zeros(self.block_size),
+        )
+        block = jax.device_put(block, NamedSharding(mesh, PartitionSpec(_RUNS)))
+        # Compiled here, so that threads neither race to compile nor miss the caller's settings.
+        lowered = _advance_block.lower(self._leaves, *block, np.int32(0), self.program, mesh)
+        self._compiled = lowered.compile()
+
+    def advance(self, identities: np.ndarray, packed: Packed, evals: int) -> tuple[Packed, Report]:
+        """Gives each run about `evals` more evaluations. NumPy in, NumPy out."""
+        padding = self.block_size - len(identities)
+        block = identities, packed
+        if padding:  # Copies of the last run end when it does.
+            block = jax.tree.map(lambda a: np.concatenate([a, a[-1:].repeat(padding, 0)]), block)
+        with jax.enable_x64(self._x64):
+            advanced = self._compiled(self._leaves, *block, np.int32(evals))
+        return jax.tree.map(lambda array: np.asarray(array)[: len(identities)], advanced)
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

@@ -1,0 +1,86 @@
+"""One run."""
+
+from collections.abc import Callable
+from typing import Any
+
+from dgjax._front.execute import Oversight, execute
+from dgjax._front.inputs import read_identity, read_job
+from dgjax._front.result import Result
+from dgjax.methods import Method
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any = None,
+    *,
+    bounds: Any = None,
+    args: Any = (),
+    method: str | Method = "auto",
+    max_evals: int | None = None,
+    target: float | None = None,
+    key: Any = 0,
+    constraints: Any = (),
+    integrality: Any = None,
+    warm_start: Any = None,
+    maximize: bool = False,
+    stochastic: bool = False,
+    equality_tol: float | None = None,
+    stall_evals: int | None = None,
+    history: bool | int = False,
+    time_limit: float | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    progress: bool = False,
+) -> Result:
+    """Minimises a function from its values alone.
+
+    It is pure, and works under `jit`, `vmap`, `scan` and `shard_map`, unless it is given a `host`
+    function or an option from `time_limit` on. `jax.grad` of `result.fun` with respect to `args`
+    works too. As with `jit`, a traceable `fun` is read once: pass what changes through `args`.
+
+    Args:
+        fun: `fun(x, *args)`, returning a scalar. JAX-traceable, or wrapped in `dgjax.host`.
+        x0: A start: a vector or any pytree. It is evaluated, so the answer is never worse.
+        bounds: One `(low, high)` pair per variable (`None` for an open side), a `Box`, or
+            `scipy.optimize.Bounds`. At least one of `x0` and `bounds` is needed.
+        args: Further arguments of `fun`. New numbers of the same shape compile nothing.
+        method: A name from `dgjax.methods.names()`, or a method object.
+        max_evals: A hard cap on evaluations; by default 10,000 per variable.
+        target: Stop once a feasible value is at or below it (at or above, with `maximize`).
+        key: A JAX key or an integer seed.
+        constraints: A function `g(x)`, scalar or vector, meaning g(x) <= 0; a SciPy constraint
+            object or dict; or a list of these.
+        integrality: A boolean per variable: true where it must be a whole number.
+        warm_start: Further starting points: a list of them, or one with a leading axis.
+        maximize: Seek the highest value instead.
+        stochastic: Call `fun(x, key, *args)` with a fresh JAX key. The points of one local search
+            share a key. The best value seen is then optimistic: evaluate `result.x` again.
+        equality_tol: How far an equality may miss; by default 1e-6, or 1e-4 in float32.
+        stall_evals: Stop after this many evaluations without a better point.
+        history: Record the best value against evaluations, in 256 entries or this many.
+        time_limit: Stop after this many seconds, compilation included.
+        callback: Gets the `Result` so far, after each batch of a `host` function or about every
+            100 compiled evaluations. It stops the run by returning true or raising `StopIteration`.
+        progress: Show a progress bar on standard error.
+
+    Returns:
+        The best point evaluated. If an exception or Ctrl-C ends the run, the exception holds the
+            result so far as `dgjax_result`.
+    """
+    job = read_job(
+        fun,
+        x0,
+        bounds=bounds,
+        args=args,
+        method=method,
+        max_evals=max_evals,
+        target=target,
+        constraints=constraints,
+        integrality=integrality,
+        warm_start=warm_start,
+        maximize=maximize,
+        stochastic=stochastic,
+        equality_tol=equality_tol,
+        stall_evals=stall_evals,
+        history=history,
+    )
+    return execute(job, read_identity(key), (), Oversight(time_limit, callback, bool(progress)))

@@ -1,0 +1,91 @@
+"""The one gate for values: it counts them, ranks NaN last, keeps the best and decides the stop."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from dgjax._problem.history import History, note
+from dgjax._problem.status import Status
+
+
+class Limits(NamedTuple):
+    """When to stop. The target has the sign of a minimisation."""
+
+    max_evals: Any
+    target: Any
+    stall_evals: Any  # None for no limit.
+
+
+class Record(NamedTuple):
+    """What has been evaluated. All zeros is a valid start: the best counts once nfev > 0."""
+
+    nfev: jax.Array
+    improved_at: jax.Array
+    x: jax.Array
+    fun: jax.Array
+    violation: jax.Array | None  # None without constraints.
+    history: History | None
+
+
+def rank_last(values: jax.Array, used: jax.Array) -> jax.Array:
+    """NaN and the values of padding become +inf, the only mark of "no value" that methods see."""
+    return jnp.where(used & ~jnp.isnan(values), values, jnp.inf)
+
+
+def admit(
+    record: Record,
+    columns: jax.Array,
+    values: jax.Array,
+    violations: jax.Array | None,
+    cost: jax.Array,
+) -> Record:
+    """Enters a batch, already passed through `rank_last`. Less violation beats a lower value."""
+    if violations is None:
+        best, violation = jnp.argmin(values), None
+        better = values[best] < record.fun
+    else:
+        violations = jnp.where(values < jnp.inf, violations, jnp.inf)
+        least = jnp.min(violations)
+        best = jnp.argmin(jnp.where(violations == least, values, jnp.inf))
+        better = (least < record.violation) | (
+            (least == record.violation) & (values[best] < record.fun)
+        )
+        violation = jnp.where(better | (record.nfev == 0), least, record.violation)
+    better |= record.nfev == 0
+    nfev = record.nfev + cost
+    record = Record(
+        nfev=nfev,
+        improved_at=jnp.where(better, nfev, record.improved_at),
+        x=jnp.where(better, columns[:, best], record.x),
+        fun=jnp.where(better, values[best], record.fun),
+        violation=violation,
+        history=record.history,
+    )
+    if record.history is None:
+        return record
+    return record._replace(history=note(record.history, nfev, best_feasible(record)))
+
+
+def best_feasible(record: Record) -> jax.Array:
+    """The best value at a feasible point, +inf if there is none."""
+    counts = record.nfev > 0
+    if record.violation is not None:
+        counts &= record.violation == 0
+    return jnp.where(counts, record.fun, jnp.inf)
+
+
+def stop_reason(record: Record, limits: Limits) -> jax.Array:
+    """`Status.RUNNING`, or the limit that was met. Later lines take precedence."""
+    best = best_feasible(record)
+    reasons = [
+        (record.nfev >= limits.max_evals, Status.BUDGET),
+        ((best <= limits.target) & (best < jnp.inf), Status.TARGET),
+        (best == -jnp.inf, Status.UNBOUNDED),
+    ]
+    if limits.stall_evals is not None:
+        reasons.insert(0, (record.nfev - record.improved_at >= limits.stall_evals, Status.STALLED))
+    status = jnp.int32(Status.RUNNING)
+    for met, reason in reasons:
+        status = jnp.where(met, jnp.int32(reason), status)
+    return status

@@ -1,0 +1,71 @@
+"""Pytree helpers shared by every layer."""
+
+import dataclasses
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+T = TypeVar("T")
+ARRAYS = (jax.Array, np.ndarray, np.generic)
+
+
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """A dataclass field that fixes shapes or code, so that changing it compiles again."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+def select(condition: jax.Array, if_true: T, if_false: T) -> T:
+    """`jnp.where` over two pytrees. Leaves that they share pass through untouched."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def blank(shapes: T) -> T:
+    """Zeros in place of the leaves of `jax.eval_shape`'s answer."""
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is a tracer, so that its value cannot be read."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+@jax.tree_util.register_static
+class Frozen:
+    """Carries a function or another non-array through `jit`, as part of the cache key."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        try:
+            hash(value)
+            self._key: Any = (type(value), value)
+        except TypeError:
+            self._key = id(value)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Frozen) and self._key == other._key
+
+
+def freeze(tree: T, *, trace_numbers: bool = True) -> T:
+    """Makes any pytree a valid argument of `jit`: arrays are traced and the rest is static."""
+
+    def wrap(leaf: Any) -> Any:
+        if isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "OSU":
+            return Frozen(leaf)
+        is_number = isinstance(leaf, int | float | complex) and not isinstance(leaf, bool)
+        return leaf if isinstance(leaf, ARRAYS) or (trace_numbers and is_number) else Frozen(leaf)
+
+    return jax.tree.map(wrap, tree)
+
+
+def thaw(tree: T) -> T:
+    """Undoes `freeze`."""
+    return jax.tree.map(
+        lambda leaf: leaf.value if isinstance(leaf, Frozen) else leaf,
+        tree,
+        is_leaf=lambda leaf: isinstance(leaf, Frozen),
+    )

@@ -1,0 +1,29 @@
+"""The methods, the parts from which they are assembled, and the protocol for writing more."""
+
+from dgjax._problem.task import Task
+from dgjax._problem.trees import static
+from dgjax.methods.dg import DiscreteGradient
+from dgjax.methods.es import EvolutionStrategy
+from dgjax.methods.hybrid import Hybrid
+from dgjax.methods.protocol import DONE, LocalSearch, Method, Phase, Request, Strategy
+from dgjax.methods.registry import get, names
+from dgjax.methods.stencil import discrete_gradient
+from dgjax.methods.wolfe import nearest_point
+
+__all__ = [
+    "DONE",
+    "DiscreteGradient",
+    "EvolutionStrategy",
+    "Hybrid",
+    "LocalSearch",
+    "Method",
+    "Phase",
+    "Request",
+    "Strategy",
+    "Task",
+    "discrete_gradient",
+    "get",
+    "names",
+    "nearest_point",
+    "static",
+]

@@ -1,0 +1,37 @@
+"""The bundle of Algorithm 1: discrete gradients at one point, and their shortest combination."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from dgjax.methods.wolfe import nearest_point
+
+
+class Bundle(NamedTuple):
+    gradients: jax.Array
+    weights: jax.Array
+    added: jax.Array  # Since it was last emptied; may exceed the number of rows.
+
+
+def empty_bundle(capacity: int, dim: int, dtype: Any) -> Bundle:
+    return Bundle(jnp.zeros((capacity, dim), dtype), jnp.zeros(capacity, dtype), jnp.int32(0))
+
+
+def add_gradient(bundle: Bundle, gradient: jax.Array) -> tuple[Bundle, jax.Array]:
+    """Adds a gradient and returns the new shortest vector.
+
+    Once the rows are full it replaces one without weight. If all have weight, the old shortest
+    vector stands in for them, which keeps the guarantee that each gradient shortens it.
+    """
+    capacity = len(bundle.weights)
+    rows = jnp.arange(capacity, dtype=jnp.int32)
+    weights = jnp.where(rows < bundle.added, bundle.weights, 0)
+    crowded = jnp.all(weights > 0)
+    slot = jnp.where(bundle.added < capacity, bundle.added, jnp.argmin(weights).astype(jnp.int32))
+    merged = crowded & (rows == (slot + 1) % capacity)
+    gradients = jnp.where(merged[:, None], (weights @ bundle.gradients)[None], bundle.gradients)
+    gradients = jnp.where((rows == slot)[:, None], gradient[None], gradients)
+    weights = jnp.where(crowded, merged.astype(weights.dtype), weights)
+    shortest, weights = nearest_point(gradients, rows <= bundle.added, weights)
+    return Bundle(gradients, weights, bundle.added + 1), shortest

@@ -1,0 +1,215 @@
+"""What a method is: a pure state machine that asks for points and is told their values."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+
+from dgjax._problem.task import Task
+
+DONE = -1
+"""The turn of a method that has converged."""
+
+
+class Request(NamedTuple):
+    """Points that a method wants evaluated.
+
+    Attributes:
+        points: One point a row. A phase always has the same number of rows.
+        count: How many leading rows are wanted; `None` for all. The rest cost nothing.
+        memo: Anything that `tell` needs from `ask`.
+    """
+
+    points: jax.Array
+    count: jax.Array | None = None
+    memo: Any = None
+
+
+class Phase(NamedTuple):
+    """One kind of step of a method.
+
+    Attributes:
+        ask: `ask(task, state) -> Request`. `None` for a step that evaluates nothing.
+        tell: `tell(task, state, request, values) -> state`, or `tell(task, state)` without `ask`.
+            A value is finite, or +inf for a failed, unwanted or unaffordable point.
+        common: Whether a stochastic objective gets one key for all points of this phase, and of
+            the common phases that directly follow it.
+        gradient_cost: If above 0, `values` is `(values, gradients)` by autodiff, and each point
+            is charged this many further evaluations. Needs `task.differentiable()`.
+    """
+
+    ask: Callable[[Task, Any], Request] | None
+    tell: Callable[..., Any]
+    common: bool = False
+    gradient_cost: int = 0
+
+
+Phases = tuple[Any, ...]  # Of Phase, or of Phases for those that alternate among themselves.
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True)
+class Method:
+    """The base of every method.
+
+    A subclass is a frozen dataclass and a pytree whose fields are its settings. Numbers are
+    traced, so new values compile nothing; mark one that fixes a shape with `static(default)`.
+
+    The simplest method defines `init`, `ask` and `tell`. One that asks for different numbers of
+    points at different times defines `phases` and `turn` instead of `ask` and `tell`. The state
+    is any pytree of arrays that keeps its shapes and types.
+    """
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, kw_only=True)(cls)
+        fields = dataclasses.fields(cls)
+        fixed = [field.name for field in fields if field.metadata.get("static")]
+        traced = [field.name for field in fields if field.name not in fixed]
+
+        def flatten(method: Method) -> tuple[Any, Any]:
+            children = [(jax.tree_util.GetAttrKey(name), getattr(method, name)) for name in traced]
+            return children, tuple(getattr(method, name) for name in fixed)
+
+        def unflatten(statics: Any, children: Any) -> Method:
+            method = object.__new__(cls)  # JAX passes placeholders, which must not be validated.
+            vars(method).update(zip(fixed + traced, (*statics, *children), strict=True))
+            return method
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def init(self, task: Task, key: jax.Array, points: jax.Array, values: jax.Array) -> Any:
+        """The first state, from one or more evaluated starting points (rows)."""
+        raise NotImplementedError(f"{type(self).__name__} must define init.")
+
+    def ask(self, task: Task, state: Any) -> Request | jax.Array:
+        """The points to evaluate next, as rows or as a `Request`. It may be called twice."""
+        raise NotImplementedError(f"{type(self).__name__} must define ask, or phases.")
+
+    def tell(self, task: Task, state: Any, request: Request, values: jax.Array) -> Any:
+        """The state after the points of `request` were evaluated."""
+        raise NotImplementedError(f"{type(self).__name__} must define tell, or phases.")
+
+    def phases(self, task: Task) -> Phases:
+        """The method's phases. A nested tuple runs as a loop of its own."""
+
+        def ask(task: Task, state: Any) -> Request:
+            asked = self.ask(task, state)
+            return asked if isinstance(asked, Request) else Request(asked)
+
+        return (Phase(ask, self.tell),)
+
+    def turn(self, task: Task, state: Any) -> jax.Array | int:
+        """The position of the next phase among `phases` flattened, or `DONE`."""
+        return 0
+
+    def iterations(self, state: Any) -> jax.Array | None:
+        """What `Result.nit` reports; `None` for the number of batches evaluated."""
+        return None
+
+    def replace(self, **settings: Any) -> Self:
+        """A copy with other settings."""
+        return dataclasses.replace(self, **settings)
+
+
+class LocalSearch(Method):
+    """A method that descends from the best of its starting points, and may reach `DONE`.
+
+    On a problem with integer variables it moves the continuous ones, and takes turns with a
+    search over the whole numbers.
+    """
+
+
+class Strategy(Method):
+    """A global method with a population, whose members a hybrid improves by local search."""
+
+    def parents(self, task: Task, state: Any) -> tuple[jax.Array, jax.Array]:
+        """The current parents as rows, best first, and their values."""
+        raise NotImplementedError(f"{type(self).__name__} must define parents.")
+
+    def adopt(
+        self, task: Task, state: Any, index: jax.Array, point: jax.Array, value: jax.Array
+    ) -> Any:
+        """The state with parent `index` moved to a better point. The others keep their places."""
+        raise NotImplementedError(f"{type(self).__name__} must define adopt.")
+
+
+def flatten_phases(phases: Phases) -> Iterator[Phase]:
+    """The phases in the order in which `turn` counts them."""
+    for node in phases:
+        yield from [node] if isinstance(node, Phase) else flatten_phases(node)
+
+
+def count_phases(phases: Phases) -> int:
+    return sum(1 for _ in flatten_phases(phases))
+
+
+def phase_costs(method: Method, task: Task, state: Any) -> list[int]:
+    """The most evaluations that one step of each phase can cost."""
+
+    def cost(phase: Phase) -> int:
+        if phase.ask is None:
+            return 0
+        request = jax.eval_shape(functools.partial(phase.ask, task), state)
+        return request.points.shape[0] * (1 + phase.gradient_cost)
+
+    return [cost(phase) for phase in flatten_phases(method.phases(task))]
+
+
+def embed(
+    phases: Phases, field: str, after: Callable[..., Any], adjust: Callable[..., Any] | None = None
+) -> Phases:
+    """The phases of a part, acting on one field of the state of the whole.
+
+    `after(task, state, request, values)` then does the whole's bookkeeping; `request` and
+    `values` are `None` after a phase that evaluates nothing. `adjust(task, state, points)` may
+    change the points that the part asks for.
+    """
+
+    def lift(phase: Phase) -> Phase:
+        def ask(task: Task, state: Any) -> Request:
+            assert phase.ask is not None
+            request = phase.ask(task, getattr(state, field))
+            if adjust is None:
+                return request
+            return request._replace(points=adjust(task, state, request.points))
+
+        def tell(task: Task, state: Any, *answer: Any) -> Any:
+            part = getattr(state, field)
+            state = state._replace(**{field: like(part, phase.tell(task, part, *answer))})
+            request, values = answer or (None, None)
+            return after(task, state, request, values[0] if phase.gradient_cost else values)
+
+        return phase._replace(ask=phase.ask and ask, tell=tell)
+
+    return tuple(
+        lift(n) if isinstance(n, Phase) else embed(n, field, after, adjust) for n in phases
+    )
+
+
+def like(template: Any, state: Any) -> Any:
+    """`state` with the types of `template`, so that methods need not cast Python numbers."""
+
+    def cast(old: Any, new: Any) -> Any:
+        if new is old or jax.dtypes.issubdtype(jnp.result_type(old), jax.dtypes.prng_key):
+            return new
+        return jnp.asarray(new, jnp.result_type(old))
+
+    return jax.tree.map(cast, template, state)
+
+
+def wanted(request: Request) -> jax.Array:
+    """The number of points that a request asks for."""
+    return jnp.asarray(len(request.points) if request.count is None else request.count, jnp.int32)
+
+
+def keep_best(
+    point: jax.Array, value: jax.Array, points: jax.Array, values: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The best of a point and a batch, the point winning ties."""
+    best = jnp.argmin(values)
+    better = values[best] < value
+    return jnp.where(better, points[best], point), jnp.where(better, values[best], value)

@@ -1,0 +1,77 @@
+"""The methods that have names."""
+
+import dataclasses
+import difflib
+from typing import Any
+
+from dgjax.methods.dg import DiscreteGradient
+from dgjax.methods.es import EvolutionStrategy
+from dgjax.methods.hybrid import Hybrid
+from dgjax.methods.protocol import Method
+
+_PLUS, _COMMA = EvolutionStrategy(selection="plus"), EvolutionStrategy(selection="comma")
+_SHORT_BUDGET_DG = DiscreteGradient(shrink=0.1)
+
+_NAMED: dict[str, tuple[Method, str]] = {
+    "auto": (Hybrid(strategy=_PLUS, local=_SHORT_BUDGET_DG, first="best"), "The default."),
+    "dg": (DiscreteGradient(), "Local. The discrete gradient method (the paper's Algorithm 2)."),
+    "es-plus": (_PLUS, "Global. The self-adaptive (10+100) evolution strategy (Algorithm 3)."),
+    "es-comma": (_COMMA, "Global. The self-adaptive (10,100) evolution strategy (Algorithm 4)."),
+    "dg-es-plus": (
+        Hybrid(strategy=_PLUS, local=_SHORT_BUDGET_DG),
+        "Global. es-plus with dg from its best parent (Algorithm 5).",
+    ),
+    "dg-es-comma": (
+        Hybrid(strategy=_COMMA, local=_SHORT_BUDGET_DG),
+        "Global. es-comma with dg from its best parent (Algorithm 6).",
+    ),
+}
+_PAPER_ES = {"step_size": 3.0, "step_unit": "absolute", "mutation_order": "printed"}
+
+
+def names() -> dict[str, str]:
+    """Each method's name, with a line on what it is."""
+    return {name: summary for name, (_, summary) in _NAMED.items()}
+
+
+def get(method: str | Method, preset: str | None = None) -> Method:
+    """The method object behind a name, to read or `replace` its settings.
+
+    Args:
+        method: A name. A method object is returned as it is.
+        preset: `"paper"` for the settings of Abbass, Bagirov and Zhang (2003): step sizes that
+            start at 3, the printed order of mutation, and 50 evaluations for each local search.
+    """
+    if not isinstance(method, str | Method):
+        raise TypeError(f"method must be a name or an instance of a Method, but is {method!r}.")
+    if isinstance(method, str):
+        if method not in _NAMED:
+            close = difflib.get_close_matches(method.lower(), _NAMED, 1)
+            guess = f" Did you mean {close[0]!r}?" if close else ""
+            raise ValueError(f"Unknown method {method!r}.{guess} Choose from {', '.join(_NAMED)}.")
+        method = _NAMED[method][0]
+    if preset not in (None, "paper"):
+        raise ValueError(f'Unknown preset {preset!r}. The only one is "paper".')
+    return method if preset is None else _as_in_paper(method)
+
+
+def _as_in_paper(method: Any) -> Method:
+    if isinstance(method, Hybrid):
+        return method.replace(strategy=_as_in_paper(method.strategy), local_evals=50)
+    if isinstance(method, EvolutionStrategy):
+        return method.replace(**_PAPER_ES)
+    if isinstance(method, DiscreteGradient):  # The paper states no settings for it.
+        return method
+    raise ValueError(f'The preset "paper" is for the paper\'s methods, not {name_of(method)!r}.')
+
+
+def name_of(method: Method) -> str:
+    """The name of the method with the same parts and selection, or else its class's."""
+    matches = (name for name, (named, _) in _NAMED.items() if _outline(named) == _outline(method))
+    return next(matches, type(method).__name__)
+
+
+def _outline(method: Method) -> Any:
+    settings = (getattr(method, field.name) for field in dataclasses.fields(method))
+    parts = [_outline(setting) for setting in settings if isinstance(setting, Method)]
+    return type(method), getattr(method, "selection", None), parts

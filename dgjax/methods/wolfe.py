@@ -1,0 +1,130 @@
+"""Wolfe's (1976) algorithm for the shortest vector in a convex hull."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+
+class NearestPoint(NamedTuple):
+    """The answer of `nearest_point`.
+
+    Attributes:
+        point: The shortest vector in the hull.
+        weights: Its convex weights, one per row.
+    """
+
+    point: jax.Array
+    weights: jax.Array
+
+
+class _Search(NamedTuple):
+    shares: jax.Array  # The weights times the rows' lengths, up to a common factor.
+    corral: jax.Array  # Wolfe's set S.
+    entering: jax.Array  # The row that joined S last, -1 after a minor cycle.
+    solves: jax.Array
+    optimal: jax.Array
+
+
+def norm(vectors: jax.Array) -> jax.Array:
+    """Euclidean length along the last axis, without overflow or underflow in the squares."""
+    largest = jnp.max(jnp.abs(vectors), axis=-1, keepdims=True)
+    scaled = vectors / jnp.where(largest > 0, largest, 1)
+    return largest[..., 0] * jnp.sqrt(jnp.sum(scaled * scaled, axis=-1))
+
+
+def nearest_point(points: Any, mask: Any = None, weights: Any = None) -> NearestPoint:
+    """Finds the shortest vector in the convex hull of the rows of `points`.
+
+    Rows are scaled to unit length and each affine step is solved by QR, so duplicate, collinear
+    and zero rows are safe, and so are rows whose lengths differ by many orders of magnitude.
+
+    Args:
+        points: An (m, n) array. Rows that are not finite are left out.
+        mask: Which rows take part; all by default. With none, the answer is zero.
+        weights: A warm start: the weights of an earlier call, before more rows were unmasked.
+
+    Returns:
+        The vector and its weights.
+    """
+    points = jnp.asarray(points)
+    if points.ndim != 2 or points.size == 0:
+        raise ValueError(f"points must be an (m, n) array, but has shape {points.shape}.")
+    points = points.astype(jnp.result_type(points, float))
+    index = jnp.arange(len(points), dtype=jnp.int32)
+    usable = jnp.all(jnp.isfinite(points), axis=1)
+    usable = usable if mask is None else usable & jnp.asarray(mask, bool)
+    points = jnp.where(usable[:, None], points, 0)
+    lengths = jnp.where(usable, norm(points), jnp.inf)
+    shortest = lax.argmin(lengths, 0, jnp.int32)
+    trivial = (lengths[shortest] == 0) | ~usable[shortest]
+    # With unit rows q, the constraint sum(weights) = 1 becomes sum(shares * levels) = 1.
+    units = points / jnp.where(trivial, 1, lengths)[:, None]
+    levels = jnp.where(trivial, 1, lengths[shortest] / lengths)
+
+    shares = (index == shortest).astype(points.dtype)
+    if weights is not None:
+        warm = jnp.where(usable & (weights > 0) & (levels > 0), weights / levels, 0)
+        shares = jnp.where(jnp.any(warm > 0) & ~trivial, warm / jnp.dot(warm, levels), shares)
+
+    def most_violated(search: _Search) -> _Search:
+        """Step 1: the row with the lowest <X, p> - |X|^2 joins the corral."""
+        x = search.shares @ units
+        gaps = jnp.where(usable, units @ x - jnp.dot(x, x) * levels, jnp.inf)
+        rounding = 4 * jnp.finfo(x.dtype).eps * jnp.sum(search.shares)
+        row = lax.argmin(jnp.where(search.corral, jnp.inf, gaps), 0, jnp.int32)
+        unsettled = (search.solves == 0) & (jnp.min(gaps) < -rounding)  # A poor warm start.
+        joins = ~search.corral[row] & (gaps[row] < -rounding)
+        return search._replace(
+            corral=search.corral | (joins & (index == row)),
+            entering=jnp.where(joins & (search.solves > 0), row, -1),
+            optimal=~(joins | unsettled),
+        )
+
+    def cycle(search: _Search) -> _Search:
+        affine = _affine_minimiser(units, levels, search.corral)
+        blocked = search.corral & (affine <= 0)
+        # Step 3: walk toward the affine minimiser until the first weight reaches zero.
+        fall = jnp.maximum(search.shares - affine, jnp.finfo(affine.dtype).tiny)
+        reach = jnp.where(blocked, search.shares / fall, 1)
+        leaving = lax.argmin(jnp.where(blocked, reach, jnp.inf), 0, jnp.int32)
+        corral = search.corral & ~(blocked & (index == leaving))
+        moved = search.shares + jnp.min(reach) * (affine - search.shares)
+        minor = _Search(
+            jnp.where(corral, jnp.maximum(moved, 0), 0),
+            corral,
+            jnp.int32(-1),
+            search.solves + 1,
+            jnp.bool_(False),
+        )
+        after = jax.tree.map(
+            lambda a, b: jnp.where(jnp.any(blocked), a, b), minor, most_violated(minor)
+        )
+        # In exact arithmetic the entering row always gets weight: rounding has taken over.
+        failed = jnp.any(blocked & (index == search.entering)) | ~jnp.all(jnp.isfinite(affine))
+        return after._replace(
+            shares=jnp.where(failed, search.shares, after.shares), optimal=after.optimal | failed
+        )
+
+    search = most_violated(_Search(shares, shares > 0, jnp.int32(-1), jnp.int32(0), trivial))
+    search = lax.while_loop(
+        lambda search: ~search.optimal & ~trivial & (search.solves < 20 * len(points)),
+        cycle,
+        search,
+    )
+    weights = search.shares * levels
+    weights = jnp.where(usable, weights / jnp.sum(weights), 0)
+    return NearestPoint(weights @ points, weights)
+
+
+def _affine_minimiser(units: jax.Array, levels: jax.Array, corral: jax.Array) -> jax.Array:
+    """Step 2 as least squares: [Q; levels] u = [0; 1], with u held at 0 outside the corral."""
+    m, n = units.shape
+    columns = jnp.where(corral[None], jnp.concatenate([units.T, levels[None]]), 0)
+    matrix = jnp.concatenate([columns, jnp.diag(~corral).astype(units.dtype)])
+    right_side = (jnp.arange(len(matrix)) == n).astype(units.dtype)
+    triangle = jnp.linalg.qr(jnp.concatenate([matrix, right_side[:, None]], axis=1), mode="r")
+    solution = jax.scipy.linalg.solve_triangular(triangle[:m, :m], triangle[:m, m])
+    solution = jnp.where(corral, solution, 0)
+    return solution / jnp.dot(solution, levels)

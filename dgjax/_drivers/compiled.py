@@ -1,6 +1,5 @@
 """The compiled driver: one `lax.while_loop` per phase, nested as the method nests its phases."""
 
-import functools
 import os
 from typing import Any
 
@@ -10,6 +9,8 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from dgjax._drivers.carry import Gathered, gather
+from dgjax._drivers.compiler import tuned_jit
 from dgjax._drivers.job import Job
 from dgjax._drivers.packing import Packed
 from dgjax._drivers.program import Program, split_job, x64_enabled
@@ -28,24 +29,27 @@ def _advance(run: Run, state: RunState, evals: Any) -> RunState:
     """
     pause = state.record.nfev + jnp.minimum(evals, MOST_EVALS - state.record.nfev)
 
-    def with_turn(state: RunState) -> tuple[RunState, jax.Array]:
-        return state, jnp.where(state.record.nfev < pause, run.turn(state), DONE)
+    def with_turn(state: RunState) -> Gathered:
+        return gather((state, jnp.where(state.record.nfev < pause, run.turn(state), DONE)))
 
-    def loop(node: Any, first: int, carry: Any) -> Any:
+    def loop(node: Any, first: int, carry: Gathered) -> Gathered:
         while not isinstance(node, Phase) and len(node) == 1:
             node = node[0]
 
-        def body(carry: Any) -> Any:
+        def has_turn(carry: Gathered) -> jax.Array:
+            turn = carry.scatter()[1]
+            return (first <= turn) & (turn < first + count_phases((node,)))
+
+        def body(carry: Gathered) -> Gathered:
             if isinstance(node, Phase):
-                return with_turn(_step(run, node, carry[0]))
+                return with_turn(_step(run, node, carry.scatter()[0]))
             for position, child in enumerate(node):
                 carry = loop(child, first + count_phases(node[:position]), carry)
             return carry
 
-        last = first + count_phases((node,)) - 1
-        return lax.while_loop(lambda carry: (first <= carry[1]) & (carry[1] <= last), body, carry)
+        return lax.while_loop(has_turn, body, carry)
 
-    return loop(run.phases, 0, with_turn(state))[0]
+    return loop(run.phases, 0, with_turn(state)).scatter()[0]
 
 
 def _step(run: Run, phase: Phase, state: RunState) -> RunState:
@@ -68,7 +72,6 @@ def _varying_like(state: RunState, *inputs: Any) -> RunState:
     return lax.pcast(state, tuple(axes), to="varying") if axes else state
 
 
-@functools.partial(jax.jit, static_argnames=("program", "mesh"))
 def _advance_block(
     leaves: list[Any], identities: Any, packed: Packed, evals: Any, program: Program, mesh: Mesh
 ) -> tuple[Packed, Report]:
@@ -110,8 +113,10 @@ class CompiledDriver:
         )
         block = jax.device_put(block, NamedSharding(mesh, PartitionSpec(_RUNS)))
         # Compiled here, so that threads neither race to compile nor miss the caller's settings.
-        lowered = _advance_block.lower(self._leaves, *block, np.int32(0), self.program, mesh)
-        self._compiled = lowered.compile()
+        advance = tuned_jit(_advance_block, devices[0].platform, ("program", "mesh"))
+        self._compiled = advance.lower(
+            self._leaves, *block, np.int32(0), self.program, mesh
+        ).compile()
 
     def advance(self, identities: np.ndarray, packed: Packed, evals: int) -> tuple[Packed, Report]:
         """Gives each run about `evals` more evaluations. NumPy in, NumPy out."""

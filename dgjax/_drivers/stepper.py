@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from dgjax._drivers.compiler import tuned_jit
 from dgjax._drivers.job import Job
 from dgjax._drivers.packing import Packed
 from dgjax._drivers.program import IDENTITY, Program, split_job
@@ -88,7 +89,6 @@ def _precision_of(values: jax.Array) -> jax.Array:
     )
 
 
-@functools.partial(jax.jit, static_argnames="program")
 def _packed_step(
     leaves: list[Any], identity: Any, packed: Packed, answer: Any, program: Program
 ) -> tuple[Packed, Question]:
@@ -101,7 +101,6 @@ def _packed_step(
     return program.packing.pack(state), question
 
 
-@functools.partial(jax.jit, static_argnames="program")
 def _packed_report(leaves: list[Any], identity: Any, packed: Packed, program: Program) -> Report:
     return program.run(leaves, identity).report(program.packing.unpack(packed))
 
@@ -114,6 +113,10 @@ class Machine:
         with self.precision():
             self.program, self.leaves = split_job(job)
             self.answer_shape = 1 + _widest(self.program), 1 + sum(job.constraint_sizes)
+        self.step, self.report = (
+            tuned_jit(fun, jax.default_backend(), ("program",))
+            for fun in (_packed_step, _packed_report)
+        )
 
     def precision(self) -> Any:
         return jax.enable_x64(bool(self.dtype == np.float64))
@@ -134,7 +137,7 @@ class Stepper:
         with np.errstate(over="ignore"):
             answer[1 : 1 + len(rows)] = rows
         with machine.precision():
-            packed, question = _packed_step(
+            packed, question = machine.step(
                 machine.leaves, self.identity, self.packed, answer, machine.program
             )
         count = int(np.asarray(question.count))
@@ -144,5 +147,5 @@ class Stepper:
     def report(self) -> Report:
         machine = self._machine
         with machine.precision():
-            report = _packed_report(machine.leaves, self.identity, self.packed, machine.program)
+            report = machine.report(machine.leaves, self.identity, self.packed, machine.program)
         return jax.tree.map(np.asarray, report)

@@ -1,0 +1,38 @@
+"""XLA options for the programs that dgjax compiles itself. No global setting is touched."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+_WISHES: dict[str, Any] = {
+    # Hoisting out of twenty nested loops takes a quarter of the compile time and gains nothing.
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
+    # Where XLA still has its older CPU code generator, it is a third quicker for small kernels.
+    "xla_cpu_use_fusion_emitters": False,
+}
+
+
+@functools.cache
+def tuned_jit(fun: Any, platform: str, static: tuple[str, ...]) -> Any:
+    """`jax.jit` with those options. It must be the outermost transform."""
+    return jax.jit(fun, static_argnames=static, compiler_options=_options(platform) or None)
+
+
+@functools.cache
+def _options(platform: str) -> dict[str, Any]:
+    """The wishes that this version of XLA accepts."""
+    if platform != "cpu":
+        return {}
+    with jax.default_device(jax.local_devices(backend="cpu")[0]):
+        trivial = jax.jit(lambda x: x).lower(np.float32(0))
+    return {name: value for name, value in _WISHES.items() if _accepts(trivial, name, value)}
+
+
+def _accepts(lowered: Any, name: str, value: Any) -> bool:
+    try:
+        lowered.compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

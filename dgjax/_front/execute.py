@@ -31,6 +31,7 @@ class Oversight:
     time_limit: float | None = None
     callback: Callable[[Result], Any] | None = None
     progress: bool = False
+    checkpoint: Any = None
     mesh: Any = None
     block_size: int | None = None
 

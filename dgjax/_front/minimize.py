@@ -1,5 +1,6 @@
 """One run."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -30,6 +31,7 @@ def minimize(
     time_limit: float | None = None,
     callback: Callable[[Result], Any] | None = None,
     progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Result:
     """Minimises a function from its values alone.
 
@@ -61,6 +63,8 @@ def minimize(
         callback: Gets the `Result` so far, after each batch of a `host` function or about every
             100 compiled evaluations. It stops the run by returning true or raising `StopIteration`.
         progress: Show a progress bar on standard error.
+        checkpoint: A file to save the run in as it goes. If it exists, the same call resumes from
+            it, and a larger `max_evals` continues a finished run.
 
     Returns:
         The best point evaluated. If an exception or Ctrl-C ends the run, the exception holds the
@@ -83,4 +87,5 @@ def minimize(
         stall_evals=stall_evals,
         history=history,
     )
-    return execute(job, read_identity(key), (), Oversight(time_limit, callback, bool(progress)))
+    oversight = Oversight(time_limit, callback, bool(progress), checkpoint)
+    return execute(job, read_identity(key), (), oversight)

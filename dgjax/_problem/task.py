@@ -53,17 +53,24 @@ class Task:
         """The type of points and values."""
         return self.lower.dtype
 
+    @property
+    def is_open(self) -> jax.Array:
+        """Which variables lack a bound on either side."""
+        return jnp.isinf(self.upper - self.lower)
+
     def reflect(self, points: jax.Array) -> jax.Array:
         """Mirrors points, or rows of points, into the box."""
         lower, upper = (jnp.broadcast_to(side, points.shape) for side in (self.lower, self.upper))
         return reflect(points, lower, upper)
 
-    def sample(self, key: jax.Array, count: int, reach: Any = 1.0) -> jax.Array:
-        """`count` uniform points, as rows. An open variable spans `reach` widths each way."""
-        is_open = jnp.isinf(self.upper - self.lower)
-        half_width = jnp.where(is_open, reach, 0.5) * self.width
-        offsets = jax.random.uniform(key, (count, self.dim), self.dtype, -1, 1)
+    def place(self, offsets: jax.Array, reach: Any = 1.0) -> jax.Array:
+        """Maps rows in [-1, 1] onto the box. An open variable spans `reach` widths each way."""
+        half_width = jnp.where(self.is_open, reach, 0.5) * self.width
         return self.reflect(self.centre[None] + half_width[None] * offsets)
+
+    def sample(self, key: jax.Array, count: int, reach: Any = 1.0) -> jax.Array:
+        """`count` uniform points, as rows; `reach` is as for `place`."""
+        return self.place(jax.random.uniform(key, (count, self.dim), self.dtype, -1, 1), reach)
 
 
 def reflect(x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:

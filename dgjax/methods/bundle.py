@@ -18,6 +18,12 @@ def empty_bundle(capacity: int, dim: int, dtype: Any) -> Bundle:
     return Bundle(jnp.zeros((capacity, dim), dtype), jnp.zeros(capacity, dtype), jnp.int32(0))
 
 
+def bundle_of(gradient: jax.Array, capacity: int) -> Bundle:
+    """A bundle that holds one gradient."""
+    weights = (jnp.arange(capacity) == 0).astype(gradient.dtype)
+    return Bundle(jnp.outer(weights, gradient), weights, jnp.int32(1))
+
+
 def add_gradient(bundle: Bundle, gradient: jax.Array) -> tuple[Bundle, jax.Array]:
     """Adds a gradient and returns the new shortest vector.
 

@@ -1,6 +1,7 @@
 """Random numbers, which are the main cost of an evolution strategy on a CPU."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -39,3 +40,8 @@ def normal_from_bits(field: jax.Array, bits: int) -> jax.Array:
 def index_from_bits(field: jax.Array, size: int) -> jax.Array:
     """An index below `size` from 16 random bits."""
     return ((field * size) >> 16).astype(jnp.int32)
+
+
+def uniform_from_words(words: jax.Array, dtype: Any) -> jax.Array:
+    """Uniform numbers strictly between 0 and 1."""
+    return ((words >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23

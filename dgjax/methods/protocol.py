@@ -160,34 +160,48 @@ def phase_costs(method: Method, task: Task, state: Any) -> list[int]:
 
 
 def embed(
-    phases: Phases, field: str, after: Callable[..., Any], adjust: Callable[..., Any] | None = None
+    phases: Phases,
+    field: str,
+    after: Callable[..., Any],
+    *,
+    index: int | None = None,
+    adjust: Callable[..., Any] | None = None,
 ) -> Phases:
-    """The phases of a part, acting on one field of the state of the whole.
+    """The phases of a part, acting on one field of the whole's state, or on one item of it.
 
     `after(task, state, request, values)` then does the whole's bookkeeping; `request` and
     `values` are `None` after a phase that evaluates nothing. `adjust(task, state, points)` may
     change the points that the part asks for.
     """
 
-    def lift(phase: Phase) -> Phase:
+    def read(state: Any) -> Any:
+        return getattr(state, field) if index is None else getattr(state, field)[index]
+
+    def write(state: Any, part: Any) -> Any:
+        if index is not None:
+            items = getattr(state, field)
+            part = (*items[:index], part, *items[index + 1 :])
+        return state._replace(**{field: part})
+
+    def lift(node: Any) -> Any:
+        if not isinstance(node, Phase):
+            return tuple(map(lift, node))
+
         def ask(task: Task, state: Any) -> Request:
-            assert phase.ask is not None
-            request = phase.ask(task, getattr(state, field))
+            assert node.ask is not None
+            request = node.ask(task, read(state))
             if adjust is None:
                 return request
             return request._replace(points=adjust(task, state, request.points))
 
         def tell(task: Task, state: Any, *answer: Any) -> Any:
-            part = getattr(state, field)
-            state = state._replace(**{field: like(part, phase.tell(task, part, *answer))})
+            state = write(state, like(read(state), node.tell(task, read(state), *answer)))
             request, values = answer or (None, None)
-            return after(task, state, request, values[0] if phase.gradient_cost else values)
+            return after(task, state, request, values[0] if node.gradient_cost else values)
 
-        return phase._replace(ask=phase.ask and ask, tell=tell)
+        return node._replace(ask=node.ask and ask, tell=tell)
 
-    return tuple(
-        lift(n) if isinstance(n, Phase) else embed(n, field, after, adjust) for n in phases
-    )
+    return lift(phases)
 
 
 def like(template: Any, state: Any) -> Any:

@@ -4,16 +4,27 @@ import dataclasses
 import difflib
 from typing import Any
 
+import jax
+
+from dgjax.methods.cma import CMAES
 from dgjax.methods.dg import DiscreteGradient
+from dgjax.methods.dg_metric import DGMetric
 from dgjax.methods.es import EvolutionStrategy
 from dgjax.methods.hybrid import Hybrid
+from dgjax.methods.portfolio import Portfolio
 from dgjax.methods.protocol import Method
+from dgjax.methods.scan import CoordinateScan
 
 _PLUS, _COMMA = EvolutionStrategy(selection="plus"), EvolutionStrategy(selection="comma")
 _SHORT_BUDGET_DG = DiscreteGradient(shrink=0.1)
 
 _NAMED: dict[str, tuple[Method, str]] = {
-    "auto": (Hybrid(strategy=_PLUS, local=_SHORT_BUDGET_DG, first="best"), "The default."),
+    "auto": (
+        Portfolio(local=DGMetric(patience=0), strategies=(CoordinateScan(), CMAES()), shares=(0.4, 3.0)),
+        "Global. The default: dg-metric, a coordinate scan and cma-es share the budget.",
+    ),
+    "dg-metric": (DGMetric(), "Local. Discrete gradients with a learned metric."),
+    "cma-es": (CMAES(), "Global. Active CMA-ES with restarts and growing populations."),
     "dg": (DiscreteGradient(), "Local. The discrete gradient method (the paper's Algorithm 2)."),
     "es-plus": (_PLUS, "Global. The self-adaptive (10+100) evolution strategy (Algorithm 3)."),
     "es-comma": (_COMMA, "Global. The self-adaptive (10,100) evolution strategy (Algorithm 4)."),
@@ -72,6 +83,7 @@ def name_of(method: Method) -> str:
 
 
 def _outline(method: Method) -> Any:
-    settings = (getattr(method, field.name) for field in dataclasses.fields(method))
+    fields = [getattr(method, field.name) for field in dataclasses.fields(method)]
+    settings = jax.tree.leaves(fields, is_leaf=lambda node: isinstance(node, Method))
     parts = [_outline(setting) for setting in settings if isinstance(setting, Method)]
     return type(method), getattr(method, "selection", None), parts

@@ -1,0 +1,5 @@
+VALUES: dict = {}
+SEEN: dict = {}
+def T(name, default):
+    SEEN[name] = default
+    return VALUES.get(name, default)

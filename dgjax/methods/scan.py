@@ -1,0 +1,158 @@
+"""A global search along one variable at a time, which solves separable problems outright."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from dgjax._problem.task import Task
+from dgjax._problem.trees import select
+from dgjax.methods._tune import T
+from dgjax.methods.protocol import Phase, Phases, Request, Strategy, keep_best
+from dgjax.methods.selection import lowest
+
+_BATCH = 4  # Also the number of cells that are refined.
+_FINEST_GRID = 256
+_GOLDEN = 0.3819660112501051
+
+
+class ScanState(NamedTuple):
+    point: jax.Array
+    value: jax.Array
+    phase: jax.Array  # Shifts the grid, so that no two sweeps share points.
+    lines: jax.Array  # Finished so far.
+    origin: jax.Array
+    sampled: jax.Array
+    values: jax.Array
+    refinements: jax.Array  # -1 until the grid is complete.
+    brackets: jax.Array  # (3, cells): left end, lowest point, right end.
+    bracket_values: jax.Array
+
+
+class CoordinateScan(Strategy):
+    """Lays a grid across the box along each variable of the best point in turn.
+
+    The lowest dips of each grid are refined by parabolic steps. Sweeps get finer, and every third
+    covers only a tenth of the box, around the best point.
+    """
+
+    def init(self, task: Task, key: jax.Array, points: jax.Array, values: jax.Array) -> ScanState:
+        point, value = keep_best(points[0], values[0], points, values)
+        zero, brackets = jnp.int32(0), jnp.zeros((3, _BATCH), task.dtype)
+        phase = (jax.random.key_data(key)[0] >> 9).astype(task.dtype) * 2.0**-23
+        grid = jnp.zeros(_FINEST_GRID, task.dtype)
+        return ScanState(point, value, phase, zero, point[0], zero, grid, zero - 1, brackets, brackets)
+
+    def phases(self, task: Task) -> Phases:
+        return Phase(self.ask, self.tell), Phase(None, self._choose_cells)
+
+    def turn(self, task: Task, state: ScanState) -> jax.Array:
+        is_complete = state.sampled >= self._grid_size(task, state)
+        return (is_complete & (state.refinements < 0)).astype(jnp.int32)
+
+    def iterations(self, state: ScanState) -> jax.Array:
+        return state.lines
+
+    def _sweep(self, task: Task, state: ScanState) -> jax.Array:
+        return state.lines // task.dim
+
+    def _grid_size(self, task: Task, state: ScanState) -> jax.Array:
+        sweep = self._sweep(task, state)
+        size = T("g0", 16.0) * T("gg", 2.0) ** jnp.minimum(sweep - sweep // 3, 8).astype(task.dtype)
+        size = jnp.where(sweep % 3 == 2, size / 2, size)
+        return jnp.minimum(size.astype(jnp.int32) // _BATCH * _BATCH, _FINEST_GRID)
+
+    def _grid(self, task: Task, state: ScanState, indices: jax.Array) -> jax.Array:
+        variable, sweep = state.lines % task.dim, self._sweep(task, state)
+        lower, upper, width = task.lower[variable], task.upper[variable], task.width[variable]
+        span = width * jnp.where(task.is_open[variable], 4 * jnp.sqrt(1 + sweep.astype(task.dtype)), 1)
+        span = jnp.where(sweep % 3 == 2, T("zoom", 0.1) * span, span)
+        start = jnp.maximum(jnp.minimum(state.origin - span / 2, upper - span), lower)
+        size = self._grid_size(task, state).astype(task.dtype)
+        return jnp.clip(start + span * (indices.astype(task.dtype) + state.phase) / size, lower, upper)
+
+    def ask(self, task: Task, state: ScanState) -> Request:
+        on_grid = self._grid(task, state, state.sampled + jnp.arange(_BATCH, dtype=jnp.int32))
+        refined = _next_in_bracket(state.brackets, state.bracket_values)
+        positions = jnp.where(state.refinements < 0, on_grid, refined)
+        varies = jnp.arange(task.dim, dtype=jnp.int32) == state.lines % task.dim
+        # A line with few dips has few cells to refine, and after a few steps only the best pay.
+        dips = jnp.sum(jnp.isfinite(state.bracket_values[1]), dtype=jnp.int32)
+        count = jnp.where(state.refinements < 0, _BATCH, dips)
+        return Request(jnp.where(varies[None], positions[:, None], state.point[None]), count, positions)
+
+    def tell(self, task: Task, state: ScanState, request: Request, values: jax.Array) -> ScanState:
+        point, value = keep_best(state.point, state.value, request.points, values)
+        state = state._replace(point=point, value=value)
+        gridded = state._replace(
+            sampled=state.sampled + _BATCH,
+            values=lax.dynamic_update_slice(state.values, values, (state.sampled,)),
+        )
+        brackets, bracket_values = _narrow(state.brackets, state.bracket_values, request.memo, values)
+        refined = gridded._replace(
+            refinements=state.refinements + 1, brackets=brackets, bracket_values=bracket_values
+        )
+        next_line = gridded._replace(
+            phase=(state.phase + _GOLDEN) % 1,
+            lines=state.lines + 1,
+            origin=point[(state.lines + 1) % task.dim],
+            sampled=jnp.int32(0),
+            refinements=jnp.int32(-1),
+        )
+        steps = T("ref", 3) + jnp.minimum(self._sweep(task, state), 4)
+        is_refined = state.refinements + 1 >= steps
+        return select(state.refinements < 0, gridded, select(is_refined, next_line, refined))
+
+    def _choose_cells(self, task: Task, state: ScanState) -> ScanState:
+        indices = jnp.arange(-1, _FINEST_GRID + 1, dtype=jnp.int32)
+        in_grid = (indices >= 0) & (indices < self._grid_size(task, state))
+        values = jnp.where(in_grid, jnp.pad(state.values, 1), jnp.inf)
+        is_dip = (values[1:-1] < values[:-2]) & (values[1:-1] <= values[2:])
+        depths = jnp.where(is_dip, values[1:-1], jnp.inf)
+        cells = lowest(depths, _BATCH)
+        around = cells[None] + jnp.arange(3, dtype=jnp.int32)[:, None]
+        return state._replace(
+            refinements=0,
+            brackets=self._grid(task, state, around - 1),
+            bracket_values=jnp.where(is_dip[cells][None], values[around], jnp.inf),
+        )
+
+    def parents(self, task: Task, state: ScanState) -> tuple[jax.Array, jax.Array]:
+        return state.point[None], state.value[None]
+
+    def adopt(
+        self, task: Task, state: ScanState, index: jax.Array, point: jax.Array, value: jax.Array
+    ) -> ScanState:
+        """The line in progress belonged to the old point, so it begins again."""
+        return state._replace(
+            point=point,
+            value=value,
+            origin=point[state.lines % task.dim],
+            sampled=jnp.int32(0),
+            refinements=jnp.int32(-1),
+        )
+
+
+def _next_in_bracket(brackets: jax.Array, values: jax.Array) -> jax.Array:
+    """The parabola's vertex, or a golden step into the wider side where that is no use."""
+    left, right = brackets[1] - brackets[0], brackets[2] - brackets[1]
+    left_rise, right_rise = (values[0] - values[1]) * right, (values[2] - values[1]) * left
+    vertex = 0.5 * (left_rise * right - right_rise * left) / (left_rise + right_rise)
+    golden = _GOLDEN * jnp.where(right > left, right, -left)
+    is_useful = jnp.isfinite(vertex) & (jnp.abs(vertex) > 1e-3 * (left + right))
+    return brackets[1] + jnp.where(is_useful, vertex, golden)
+
+
+def _narrow(
+    brackets: jax.Array, bracket_values: jax.Array, positions: jax.Array, values: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    is_lower, is_right = values < bracket_values[1], positions > brackets[1]
+
+    def update(old: jax.Array, new: jax.Array) -> jax.Array:
+        outer = jnp.where(is_lower, old[1], new)
+        cuts_left = is_lower == is_right
+        middle = jnp.where(is_lower, new, old[1])
+        return jnp.stack([jnp.where(cuts_left, outer, old[0]), middle, jnp.where(cuts_left, old[2], outer)])
+
+    return update(brackets, positions), update(bracket_values, values)

@@ -1,4 +1,4 @@
-"""The compiled driver: one `lax.while_loop` per phase, nested as the method nests its phases."""
+"""The compiled driver: the objective is traced into the loops, and blocks of runs go to devices."""
 
 import os
 from typing import Any
@@ -9,54 +9,32 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from dgjax._drivers.carry import Gathered, gather
 from dgjax._drivers.compiler import tuned_jit
 from dgjax._drivers.job import Job
+from dgjax._drivers.loops import run_phases
 from dgjax._drivers.packing import Packed
 from dgjax._drivers.program import Program, split_job, x64_enabled
 from dgjax._drivers.run import Report, Run, RunState
 from dgjax._problem.history import MOST_EVALS
-from dgjax.methods.protocol import DONE, Phase, count_phases
+from dgjax.methods.protocol import DONE, Phase
 
 _RUNS = "runs"
 
 
 def _advance(run: Run, state: RunState, evals: Any) -> RunState:
-    """Steps until the run ends or has used `evals` more evaluations. Pausing changes nothing.
-
-    Under `vmap` a `cond` would run every phase for every lane. A loop is skipped when no lane
-    wants it, and nesting keeps lanes in a local search from waiting a whole generation per probe.
-    """
+    """Steps until the run ends or has used `evals` more evaluations. Pausing changes nothing."""
     pause = state.record.nfev + jnp.minimum(evals, MOST_EVALS - state.record.nfev)
 
-    def with_turn(state: RunState) -> Gathered:
-        return gather((state, jnp.where(state.record.nfev < pause, run.turn(state), DONE)))
+    def step(phase: Phase, state: RunState) -> RunState:
+        if phase.ask is None:
+            return run.think(phase, state)
+        batch = run.ask(phase, state)
+        return run.tell(phase, state, batch, *run.evaluate(phase, batch))
 
-    def loop(node: Any, first: int, carry: Gathered) -> Gathered:
-        while not isinstance(node, Phase) and len(node) == 1:
-            node = node[0]
+    def turn(state: RunState) -> jax.Array:
+        return jnp.where(state.record.nfev < pause, run.turn(state), DONE)
 
-        def has_turn(carry: Gathered) -> jax.Array:
-            turn = carry.scatter()[1]
-            return (first <= turn) & (turn < first + count_phases((node,)))
-
-        def body(carry: Gathered) -> Gathered:
-            if isinstance(node, Phase):
-                return with_turn(_step(run, node, carry.scatter()[0]))
-            for position, child in enumerate(node):
-                carry = loop(child, first + count_phases(node[:position]), carry)
-            return carry
-
-        return lax.while_loop(has_turn, body, carry)
-
-    return loop(run.phases, 0, with_turn(state)).scatter()[0]
-
-
-def _step(run: Run, phase: Phase, state: RunState) -> RunState:
-    if phase.ask is None:
-        return run.think(phase, state)
-    batch = run.ask(phase, state)
-    return run.tell(phase, state, batch, *run.evaluate(phase, batch))
+    return run_phases(run.phases, step, turn, state)
 
 
 @jax.jit

@@ -10,6 +10,7 @@ from jax import lax
 
 from dgjax._drivers.compiler import tuned_jit
 from dgjax._drivers.job import Job
+from dgjax._drivers.loops import run_phases
 from dgjax._drivers.packing import Packed
 from dgjax._drivers.program import IDENTITY, Program, split_job
 from dgjax._drivers.run import Report, Run, RunState
@@ -19,7 +20,7 @@ _SINGLE, _DOUBLE = 1, 2
 
 
 class Question(NamedTuple):
-    """Padded to the widest phase. `count` is 0 once the run has ended."""
+    """Padded to the widest phase. `count` is -1 once the run has ended."""
 
     points: Any
     keys: Any  # As key data; None unless the objective is stochastic.
@@ -37,41 +38,45 @@ def _widest(program: Program) -> int:
 
 
 def _step(run: Run, state: RunState, answer: jax.Array) -> tuple[RunState, Question]:
-    """Tells the answer, if it has any rows, then steps to the next phase that needs values.
+    """Tells the answer, steps the phases that evaluate nothing, and asks the next question.
 
-    The answered phase is asked again by the same code, so no request has to be stored.
+    The answer's first row holds its number of points; each later row is a point followed by its
+    values. The answered phase is asked again, so that no request has to be stored.
     """
-    width, dtype = len(answer) - 1, run.task.dtype
-    keys = jnp.zeros((width, 2), jnp.uint32) if run.job.stochastic else None
-    nothing = Question(jnp.zeros((width, run.task.dim), dtype), keys, jnp.int32(0))
+    width, n, dtype = len(answer) - 1, run.task.dim, run.task.dtype
+    phases = tuple(flatten_phases(run.phases))
+    thinks = jnp.array([phase.ask is None for phase in phases])
     splits = np.cumsum(run.job.constraint_sizes)[:-1]
 
-    def visit(phase: Phase, state: RunState, answered: jax.Array) -> tuple[RunState, Question]:
+    def tell(phase: Phase, carry: Any) -> Any:
+        state, count = carry
         if phase.ask is None:
-            return run.think(phase, state), nothing
+            return run.think(phase, state), count
         batch = run.ask(phase, state)
         rows = answer[1 : 1 + batch.columns.shape[1]]
-        outputs = tuple(jnp.split(rows[:, 1:], splits, axis=1))
-        told = batch._replace(count=jnp.minimum(batch.count, answered))
-        waits = (answered == 0) & (batch.count > 0)
-        state = lax.cond(
-            waits, lambda: state, lambda: run.tell(phase, state, told, rows[:, 0], outputs)
-        )
-        padding = (0, width - len(rows)), (0, 0)
+        outputs = tuple(jnp.split(rows[:, n + 1 :], splits, axis=1))
+        batch = batch._replace(columns=rows[:, :n].T, count=count)
+        return run.tell(phase, state, batch, rows[:, n], outputs), jnp.int32(-1)
+
+    def turn_to_tell(carry: Any) -> jax.Array:
+        turn = run.turn(carry[0])
+        return jnp.where(thinks[turn] | (carry[1] >= 0), turn, DONE)
+
+    state, _ = run_phases(phases, tell, turn_to_tell, (state, answer[0, 0].astype(jnp.int32)))
+
+    keys = jnp.zeros((width, 2), jnp.uint32) if run.job.stochastic else None
+    nothing = Question(jnp.zeros((width, n), dtype), keys, jnp.int32(-1))
+
+    def ask(phase: Phase) -> Question:
+        if phase.ask is None:
+            return nothing
+        batch = run.ask(phase, state)
+        padding = (0, width - batch.columns.shape[1]), (0, 0)
         keys = None if batch.keys is None else jnp.pad(jax.random.key_data(batch.keys), padding)
-        return state, Question(
-            jnp.pad(batch.columns.T, padding), keys, jnp.where(waits, batch.count, 0)
-        )
+        return Question(jnp.pad(batch.columns.T, padding), keys, batch.count)
 
-    visits = [functools.partial(visit, phase) for phase in flatten_phases(run.phases)]
-
-    def body(carry: Any) -> Any:
-        state, _, turn, answered = carry
-        state, question = lax.switch(turn, visits, state, answered)
-        return state, question, run.turn(state), jnp.int32(0)
-
-    start = state, nothing, run.turn(state), answer[0, 0].astype(jnp.int32)
-    return lax.while_loop(lambda c: (c[1].count == 0) & (c[2] != DONE), body, start)[:2]
+    asks = [lambda: nothing, *(functools.partial(ask, phase) for phase in phases)]
+    return state, lax.switch(run.turn(state) - DONE, asks)
 
 
 def _precision_of(values: jax.Array) -> jax.Array:
@@ -93,7 +98,7 @@ def _packed_step(
     leaves: list[Any], identity: Any, packed: Packed, answer: Any, program: Program
 ) -> tuple[Packed, Question]:
     state = program.packing.unpack(packed)
-    seen = jnp.maximum(state.value_precision, _precision_of(answer[1:, 0]))
+    seen = jnp.maximum(state.value_precision, _precision_of(answer[1:, len(state.record.x)]))
     single, own = (float(np.finfo(t).eps) for t in (np.float32, answer.dtype))
     eps = jnp.where(seen == _SINGLE, single, own).astype(answer.dtype)
     state = state._replace(value_precision=seen)
@@ -109,7 +114,7 @@ class Machine:
     """A job compiled for stepping. It works in the job's precision whatever JAX's mode is."""
 
     def __init__(self, job: Job) -> None:
-        self.dtype = job.space.lower.dtype
+        self.dtype, self.dim = job.space.lower.dtype, job.space.layout.size
         with self.precision():
             self.program, self.leaves = split_job(job)
             self.answer_shape = 1 + _widest(self.program), 1 + sum(job.constraint_sizes)
@@ -127,22 +132,30 @@ class Stepper:
 
     def __init__(self, machine: Machine, identity: np.ndarray, packed: Packed) -> None:
         self._machine, self.identity, self.packed = machine, identity, packed
-        self.tell(np.zeros((0, machine.answer_shape[1])))
+        self._step(np.zeros((0, machine.dim + machine.answer_shape[1])), -1)
 
     def tell(self, rows: np.ndarray) -> None:
         """Takes a row of objective and constraint values for each of the leading points."""
-        machine = self._machine
-        answer = np.zeros(machine.answer_shape, machine.dtype)
-        answer[0, 0] = len(rows)
-        with np.errstate(over="ignore"):
-            answer[1 : 1 + len(rows)] = rows
-        with machine.precision():
-            packed, question = machine.step(
-                machine.leaves, self.identity, self.packed, answer, machine.program
-            )
-        count = int(np.asarray(question.count))
-        keys = None if question.keys is None else np.asarray(question.keys)[:count]
-        self.packed, self.points, self.keys = packed, np.asarray(question.points)[:count], keys
+        self._step(np.concatenate([self.points[: len(rows)], rows], axis=1), len(rows))
+
+    def _step(self, rows: np.ndarray, count: int) -> None:
+        machine, packed = self._machine, self.packed
+        while True:
+            answer = np.zeros((machine.answer_shape[0], rows.shape[1]), machine.dtype)
+            answer[0, 0] = count
+            with np.errstate(over="ignore"):
+                answer[1 : 1 + len(rows)] = rows
+            with machine.precision():
+                packed, question = machine.step(
+                    machine.leaves, self.identity, packed, answer, machine.program
+                )
+            count = int(np.asarray(question.count))
+            if count != 0:  # A phase may want no points, and is then told nothing.
+                break
+            rows = rows[:0]
+        wanted = slice(max(count, 0))
+        keys = None if question.keys is None else np.asarray(question.keys)[wanted]
+        self.packed, self.points, self.keys = packed, np.asarray(question.points)[wanted], keys
 
     def report(self) -> Report:
         machine = self._machine

@@ -1,6 +1,6 @@
 """Derivative-free optimisation in JAX: discrete gradients joined to evolution strategies."""
 
-from dgjax import methods
+from dgjax import methods, problems
 from dgjax._front.minimize import minimize
 from dgjax._front.optimizer import Optimizer
 from dgjax._front.result import Result

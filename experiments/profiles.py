@@ -34,7 +34,10 @@ def _row(suite: Suite, name: str, runs: list[dict[str, Any]]) -> str:
 def table(suite: Suite, runs: Runs) -> str:
     """Solvers are grouped by the cases that they ran, each group under the suite's first solver."""
     lead = suite.solvers[0]
-    lines = [f"| Solver | Runs | {' | '.join(suite.measures)} |", "|---" * (2 + len(suite.measures)) + "|"]
+    lines = [
+        f"| Solver | Runs | {' | '.join(suite.measures)} |",
+        "|---" * (2 + len(suite.measures)) + "|",
+    ]
     for cases in sorted({frozenset(own) for own in runs.values()}, key=len, reverse=True):
         if cases <= runs.get(lead, {}).keys():
             lines.append(_row(suite, f"**{lead}**", [runs[lead][case] for case in cases]))

@@ -1,24 +1,33 @@
 """Derivative-free optimisation in JAX: discrete gradients joined to evolution strategies."""
 
-from dgjax import methods, problems
+from dgjax import methods, plots, problems
+from dgjax._front.compare import compare
 from dgjax._front.minimize import minimize
 from dgjax._front.optimizer import Optimizer
-from dgjax._front.result import Result
 from dgjax._front.sweep import sweep
 from dgjax._problem.bounds import Box
 from dgjax._problem.host import host
 from dgjax._problem.status import Status
+from dgjax._results.comparison import Comparison
+from dgjax._results.load import load
+from dgjax._results.result import Result
+from dgjax._results.table import Table
 from dgjax._version import __version__
 
 __all__ = [
     "Box",
+    "Comparison",
     "Optimizer",
     "Result",
     "Status",
+    "Table",
     "__version__",
+    "compare",
     "host",
+    "load",
     "methods",
     "minimize",
+    "plots",
     "problems",
     "sweep",
 ]

@@ -1,0 +1,54 @@
+"""The file format of results: a NumPy `.npz` of plain arrays, with a JSON header among them."""
+
+import json
+import zipfile
+from typing import Any
+
+import numpy as np
+
+from dgjax._results.files import PathLike, replacing
+from dgjax._results.structure import describe, rebuild
+
+_FORMAT, _VERSION = "dgjax-results", 1
+
+
+def write_archive(path: PathLike, facts: dict[str, Any], arrays: Any) -> None:
+    """Stores `facts`, which JSON can hold, and `arrays`, a pytree."""
+    leaves: list[Any] = []
+    header = {"format": _FORMAT, "version": _VERSION, "facts": facts}
+    header["arrays"] = describe(arrays, leaves)
+    members: dict[str, Any] = {str(i): np.asarray(leaf) for i, leaf in enumerate(leaves)}
+    if any(member.dtype.hasobject for member in members.values()):
+        raise TypeError("Only a result whose fields are arrays of numbers can be saved.")
+    with replacing(path) as file:
+        np.savez_compressed(file, header=np.bytes_(json.dumps(header).encode()), **members)
+
+
+def read_archive(path: PathLike) -> tuple[dict[str, Any], Any]:
+    """The facts and the arrays. Raises `ValueError` for a foreign, damaged or newer file."""
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                if (broken := archive.testzip()) is not None:
+                    raise ValueError(f"the checksum of {broken} is wrong")
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as members:
+                header = json.loads(members["header"].item())
+                if header["format"] != _FORMAT:
+                    raise ValueError(f"its format is {header['format']!r}")
+                if header["version"] <= _VERSION:
+                    leaves = {int(name): members[name] for name in members if name != "header"}
+                    return header["facts"], rebuild(header["arrays"], leaves)
+        except Exception as error:  # Damage surfaces as whatever zipfile, zlib or NumPy raise.
+            raise damaged(path, error) from None
+    raise ValueError(
+        f"{path} has format version {header['version']}, newer than version {_VERSION}, which "
+        "this dgjax reads. Upgrade dgjax."
+    )
+
+
+def damaged(path: PathLike, error: Exception) -> ValueError:
+    return ValueError(
+        f"{path} is damaged, or is not a saved result ({type(error).__name__}: {error}). "
+        "dgjax.load reads what `save` wrote, not CSV, JSON or checkpoints."
+    )

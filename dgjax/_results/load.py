@@ -1,0 +1,42 @@
+"""Reads a saved result or comparison."""
+
+import dataclasses
+from typing import Any
+
+from dgjax._results.archive import damaged, read_archive
+from dgjax._results.comparison import Comparison
+from dgjax._results.files import PathLike
+from dgjax._results.result import join
+from dgjax._results.structure import restructure
+
+
+def load(path: PathLike, like: Any = None) -> Any:
+    """Reads the file that `Result.save` or `Comparison.save` wrote. It runs no code from it.
+
+    Args:
+        path: The file.
+        like: For a `Result` whose `x` held your own pytree classes, a point such as `x0` from
+            which to take them. Without it, each instance comes back as a dict of its fields.
+
+    Returns:
+        A `Result` or a `Comparison` of NumPy arrays, in the precision in which they were saved.
+
+    Raises:
+        ValueError: If the file is damaged, of another kind, or from a newer version of dgjax.
+    """
+    facts, arrays = read_archive(path)
+    try:
+        loaded = join(facts, arrays) if facts["kind"] == "result" else _comparison(facts, arrays)
+    except (KeyError, TypeError, ValueError) as error:
+        raise damaged(path, error) from None
+    if like is None:
+        return loaded
+    if isinstance(loaded, Comparison):
+        raise ValueError(f"like is for a single Result, but {path} holds a Comparison.")
+    return dataclasses.replace(loaded, x=restructure(loaded.x, like))
+
+
+def _comparison(facts: dict[str, Any], arrays: list[Any]) -> Comparison:
+    parts = zip(facts["pairs"], facts["results"], arrays, strict=True)
+    results = {(problem, method): join(*part) for (problem, method), *part in parts}
+    return Comparison(results, facts["targets"], facts["minima"])

@@ -1,0 +1,54 @@
+"""Settings of the whole process: precision, the compilation cache and standard output."""
+
+import contextlib
+import os
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+from typing import TextIO
+
+import jax
+import platformdirs
+
+_CACHE_BYTES = 500 * 2**20
+
+
+def configure_jax(float32: bool, use_cache: bool) -> None:
+    """Call it before the user's file is imported, so that its constants get the precision."""
+    jax.config.update("jax_enable_x64", not float32)
+    # Without its cache a run is only slower, which is not worth JAX's warning for each program.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    if not use_cache:
+        jax.config.update("jax_enable_compilation_cache", False)
+    elif "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        with contextlib.suppress(OSError, RuntimeError):
+            folder = platformdirs.user_cache_path("dgjax", appauthor=False) / "compiled"
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            trim(folder, _CACHE_BYTES)
+
+
+def trim(folder: Path, limit: int) -> None:
+    """Deletes the least recently used files beyond `limit` bytes.
+
+    JAX's own limit locks the folder and needs a second file for each entry, which a killed
+    process can leave unwritten.
+    """
+    files = [(file.stat(), file) for file in folder.iterdir()]
+    for status, file in sorted(files, key=lambda f: -max(f[0].st_atime, f[0].st_mtime)):
+        limit -= status.st_size
+        if limit < 0:
+            file.unlink(missing_ok=True)
+
+
+def reserve_stdout() -> TextIO:
+    """The real standard output. From now on, whatever else prints goes to standard error.
+
+    The descriptor itself is moved, to catch C libraries, child processes and exit handlers.
+    """
+    sys.stdout.flush()
+    reserved = os.fdopen(os.dup(1), "w")
+    os.dup2(2, 1)
+    return reserved

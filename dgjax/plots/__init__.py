@@ -1,0 +1,9 @@
+"""Pictures of results. They need matplotlib, which is imported when the first is drawn.
+
+Each function draws on `ax`, or on a new figure, and returns the axes.
+"""
+
+from dgjax.plots._curves import convergence, runtimes
+from dgjax.plots._landscape import landscape
+
+__all__ = ["convergence", "landscape", "runtimes"]

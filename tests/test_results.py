@@ -1,0 +1,219 @@
+import collections
+import csv
+import dataclasses
+import io
+import json
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from scipy import stats
+
+import dgjax
+from dgjax._problem.history import History
+from dgjax._results import archive
+from dgjax._results.ranks import holm
+
+INF = np.inf
+Pair = collections.namedtuple("Pair", "left right")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Model:
+    weight: np.ndarray
+    bias: np.ndarray
+
+
+def made(fun, **fields):
+    """A sweep with these values, written by hand."""
+    fun = np.array(fun, float)
+    counts = np.full(fun.shape, 100, np.int32)
+    usual = {
+        "x": np.stack([fun, -fun], -1),
+        "nfev": counts,
+        "nit": counts,
+        "status": np.full(fun.shape, dgjax.Status.BUDGET, np.int32),
+        "success": np.isfinite(fun),
+        "violation": np.zeros(fun.shape),
+        "method": "es-plus",
+        "axes": (("seed", tuple(range(fun.shape[-1]))),),
+    }
+    return dgjax.Result(fun=fun, **usual | fields)
+
+
+def traced(sign=1):
+    counts = np.array([[0, 10, 40, 100], [0, 10, 60, 100], [0, 10, 50, 100]])
+    values = sign * np.array([[INF, 9, 1, 0.5], [INF, 8, 2, 1], [INF, 7, 6, 5]])
+    return made(values[:, -1], history=History(counts, values), maximize=sign < 0)
+
+
+def compared(**values):
+    results = {("p", label): made(fun) for label, fun in values.items()}
+    return dgjax.Comparison(results, {"p": None}, {"p": None})
+
+
+def strict(text):
+    return json.loads(text, parse_constant=pytest.fail)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_summary_counts_failed_runs_as_the_worst(sign):
+    success = np.array([True, True, True, False, False])
+    runs = made(sign * np.array([1, 2, 6, INF, -7]), success=success, maximize=sign < 0)
+    [row] = summary = runs.summary()
+    assert [row[c] * sign for c in ("best", "median", "mean", "worst")] == [1, 6, 3, INF]
+    assert (row["failed"], row["deviation"], row["reached"]) == (2, pytest.approx(7**0.5), None)
+    assert "2 of the runs found no finite" in str(summary)
+    assert f"median={6 * sign}," in repr(runs)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_expected_evaluations_charge_the_runs_that_missed(sign):
+    [row] = traced(sign).summary(target=2 * sign)
+    assert (row["reached"], row["target_rate"]) == (2, 2 / 3)
+    assert row["expected_evals"] == (40 + 60 + 100) / 2
+    assert traced(sign).summary(target=0)[0]["expected_evals"] == INF
+
+
+def test_expected_evaluations_are_unknown_unless_recorded():
+    assert made([1, 5]).summary(target=2)[0]["expected_evals"] is None
+    stopped = made([1, 5], nfev=np.array([30, 100]), target=np.full(2, 2.0))
+    assert stopped.summary()[0]["expected_evals"] == 130
+
+
+def test_cells_are_summarised_and_selected_by_label():
+    axes = (("local.shrink", (0.1, 0.5)), ("seed", (7, 8, 9)))
+    runs = made([[3, 2, 4], [6, 1, 5]], axes=axes)
+    assert [(r["local.shrink"], r["median"]) for r in runs.summary()] == [(0.1, 3), (0.5, 5)]
+    assert runs.select({"local.shrink": 0.5}, seed=9).x.tolist() == [5, -5]
+    assert runs.select(seed=[9, 7]).fun.tolist() == [[4, 3], [5, 6]]
+    assert [row["best"] for row in runs.select(seed=8).summary()] == [2, 1]
+    assert runs.best().fun == 1
+    with pytest.raises(ValueError, match="labels are 7, 8, 9"):
+        runs.select(seed=0)
+
+
+def test_a_saved_pytree_comes_back_whole(tmp_path):
+    leaf = np.array([0.1, 1 / 3, np.pi])
+    x = {"b": [Pair(leaf, None), (2 * leaf,)], "m": Model(3 * leaf, 4 * leaf), "n": {2: leaf}}
+    runs = dataclasses.replace(traced(-1), x=x)
+    runs.save(tmp_path / "runs.npz")
+    loaded = dgjax.load(tmp_path / "runs.npz", like=x)
+    assert jax.tree.structure(loaded) == jax.tree.structure(runs)
+    jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b, strict=True), loaded, runs)
+    plain = dgjax.load(tmp_path / "runs.npz").x
+    assert plain["m"]["bias"][1] == 4 / 3 and plain["b"][0].left[1] == 1 / 3
+    assert runs.to_frame()["x.m.bias"][1] == 4 / 3
+
+
+def test_version_1_still_loads():
+    runs = dgjax.load(Path(__file__).parent / "data" / "result-v1.npz")
+    assert runs.axes == (("seed", (0, 1, 2)),)
+    assert runs.x["w"].tolist() == [0.1, 0.2, 1 / 3]
+    assert runs.summary(target=2)[0]["expected_evals"] == 100
+
+
+def test_damaged_and_newer_files_are_refused(tmp_path, monkeypatch):
+    path = tmp_path / "runs.npz"
+    traced().save(path)
+    whole = path.read_bytes()
+    for content in (b"", whole[:-40], whole[:90] + bytes([whole[90] ^ 255]) + whole[91:]):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="damaged"):
+            dgjax.load(path)
+    with monkeypatch.context() as patch:
+        patch.setattr(archive, "_VERSION", 2)
+        traced().save(path)
+    with pytest.raises(ValueError, match="version 2, newer"):
+        dgjax.load(path)
+
+
+def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
+    path = tmp_path / "runs.npz"
+    path.write_text("old")
+    monkeypatch.setattr(np, "savez_compressed", lambda *_, **__: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        traced().save(path)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_exports_keep_text_as_text_and_numbers_exact():
+    comparison = compared(**{'=1+1,"a"': [-1 / 3, INF]})
+    first, _ = csv.DictReader(io.StringIO(comparison.to_csv()))
+    assert (first["method"], float(first["x[1]"])) == ('\'=1+1,"a"', 1 / 3)
+    assert [run["fun"] for run in strict(comparison.to_json())["runs"]] == [-1 / 3, None]
+    assert strict(made([2, 1, INF]).to_json())["best"]["x"] == [1, -1]
+
+
+def test_holm_matches_a_worked_example():
+    assert holm([0.01, 0.04, 0.03, 0.005]) == pytest.approx([0.03, 0.06, 0.06, 0.02])
+
+
+def test_rank_tests_handle_failures_and_ties():
+    low, high = np.arange(8.0), np.array([9, 10, 11, 12, 13, 14, INF, INF])
+    [row] = compared(a=high, b=low).tests()
+    assert row["p"] == pytest.approx(stats.mannwhitneyu(np.minimum(high, 99), low).pvalue)
+    assert (row["effect"], row["better"]) == (0, "b")
+    solved = dataclasses.replace(compared(a=low, b=low + 10, c=low), targets={"p": 20})
+    assert [(r["p_holm"], r["better"]) for r in solved.tests("b")] == [(1, None)] * 2
+
+
+def test_compare_runs_each_pair_and_survives_a_file(tmp_path, x64):
+    small = dgjax.methods.get("es-plus").replace(step_size=1e-6)
+    options = {"seeds": 4, "max_evals": 3000}
+    comparison = dgjax.compare({"usual": "es-plus", "small": small}, "rastrigin", dim=2, **options)
+    problem = dgjax.problems.get("rastrigin", 2)
+    alone = dgjax.sweep(
+        problem.fun, bounds=problem.bounds, method="es-plus", history=True, **options
+    )
+    np.testing.assert_array_equal(comparison["rastrigin", "usual"].fun, alone.fun)
+    assert comparison.summary()[0]["reached"] == np.sum(alone.fun <= 1e-4)
+    comparison.save(tmp_path / "all.npz")
+    assert dgjax.load(tmp_path / "all.npz").to_json() == comparison.to_json()
+
+
+@pytest.mark.parametrize(
+    ("last", "cause"),
+    [
+        ("rastrign", "Did you mean"),
+        ({"fun": abs, "bounds": [(1, 0)]}, "low above high"),
+        ({"fun": abs, "bounds": [(0, 1)] * 3}, "one real scalar"),
+        ({"fun": abs, "box": 1}, "no entry 'box'"),
+    ],
+)
+def test_compare_checks_the_last_problem_before_running_the_first(last, cause):
+    first = {"fun": dgjax.host(lambda x: pytest.fail("It ran.")), "bounds": [(0, 1)]}
+    with pytest.raises(ValueError, match=cause):
+        dgjax.compare("es-plus", [first, last])
+
+
+def test_curves_are_the_steps_of_the_history():
+    [line] = dgjax.plots.convergence({"_$": traced(-1)}, ax=Figure().add_subplot()).lines
+    counts, median = line.get_data()
+    expected = np.select(
+        [counts < 10, counts < 50, counts < 60, counts < 100], [np.nan, 8, 6, 2], 1
+    )
+    np.testing.assert_array_equal(median, -expected)
+    [line] = dgjax.plots.runtimes(traced(), 2, ax=Figure().add_subplot()).lines
+    assert line.get_xydata().tolist() == [[1, 0], [40, 1 / 3], [60, 2 / 3], [100, 2 / 3]]
+    with pytest.raises(ValueError, match="history=True"):
+        dgjax.plots.convergence(made([1]))
+
+
+def test_landscape_shows_the_points_that_were_evaluated():
+    seen = []
+    fun = dgjax.host(lambda x: seen.append(x) or x @ x)
+    options = {"method": "es-plus", "max_evals": 150, "resolution": 5}
+    ax = dgjax.plots.landscape(fun, [(-1, 1)] * 2, **options, ax=Figure().add_subplot())
+    np.testing.assert_array_equal(ax.collections[-1].get_offsets(), seen[:150])
+    np.testing.assert_array_equal(ax.lines[-1].get_xydata()[0], min(seen[:150], key=fun.fun))
+
+
+def test_a_missing_matplotlib_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match="pip install matplotlib"):
+        dgjax.plots.convergence(traced())

@@ -3,12 +3,15 @@
 import dataclasses
 import math
 import time
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
+from dgjax._drivers.fingerprint import agree, code_digest, spread_points
 from dgjax._drivers.job import Job
+from dgjax._drivers.journal import Journal
 from dgjax._drivers.packing import Packed
 from dgjax._drivers.run import Report
 from dgjax._drivers.stepper import Machine, Stepper
@@ -59,12 +62,8 @@ class HostConstraints:
 
 def _size(caller: Caller, args: tuple[Any, ...], space: Space) -> int:
     """Tries further points only while a constraint that may fail does."""
-    first = np.clip(0, space.lower, space.upper) if space.starts is None else space.starts[0]
-    low = np.where(np.isfinite(space.lower), space.lower, first - 1)
-    high = np.where(np.isfinite(space.upper), space.upper, first + 1)
-    shares = np.random.default_rng(0).random((30, len(first)))
-    points = np.clip(low * (1 - shares) + high * shares, space.lower, space.upper)
-    for point in points if space.starts is None else [first, *points]:
+    points = spread_points(space, 30)
+    for point in points if space.starts is None else [space.starts[0], *points]:
         point = point if space.integer is None else np.where(space.integer, point.round(), point)
         outputs: list[Any] = []
         caller.evaluate([Work(point[None], None, args)], [outputs], math.inf)
@@ -95,17 +94,36 @@ class HostDriver:
 
     threads = 1
 
-    def __init__(self, job: Job, deadline: float = math.inf) -> None:
+    def __init__(self, job: Job, deadline: float = math.inf, block_size: int | None = None) -> None:
         assert job.functions is not None
         fun = thaw(job.functions.fun)
         self.objective = Caller(fun if isinstance(fun, Host) else Host(fun), job.space.layout)
-        self.block_size = 1 if self.objective.host.workers is None else _RUNS_SHARING_WORKERS
+        serial = self.objective.host.workers is None
+        self.block_size = block_size or (1 if serial else _RUNS_SHARING_WORKERS)
+        self.journal, self._functions = Journal(), job.functions
         self._args, self._variation = thaw(job.functions.args), job.variation
         self._deadline = deadline
         on_error = self.objective.host.on_error
         self._constraints = HostConstraints(job.functions.constraints, job.space, on_error)
         self._machine = host_machine(job, self._constraints)
         self.program = self._machine.program
+
+    def keep_journal(self, after_call: Callable[[], None]) -> None:
+        """From now on, notes what a checkpoint needs."""
+        functions = [self.objective.host, *(thaw(c.fun) for c in self._functions.constraints)]
+        bare = [f.fun if isinstance(f, Host) else f for f in functions]
+        self.journal = Journal(code_digest([*bare, *self._args]), after_call)
+
+    def resume(self, arrays: dict[str, np.ndarray]) -> bool:
+        """Whether a stored journal is of these functions. If their code changed, one call tells."""
+        self.journal.restore(arrays)
+        witness = self.journal.witness
+        if arrays["code"] == self.journal.code or not witness:
+            return True
+        work = Work(witness["points"], witness.get("keys"), self.args_of(witness["run"][2]))
+        values: list[Any] = []
+        self.objective.evaluate([work], [values], math.inf)
+        return agree(witness["rows"], self._constraints.beside(values, work.points))
 
     def args_of(self, cell: int) -> tuple[Any, ...]:
         if self._variation is None:
@@ -119,35 +137,53 @@ class HostDriver:
             Stepper(self._machine, identity, {dtype: rows[i] for dtype, rows in packed.items()})
             for i, identity in enumerate(identities)
         ]
-        pause = time.monotonic() + _SECONDS_PER_ADVANCE
-        while evals > 0 and (live := [run for run in runs if len(run.points)]):
-            evals -= max(len(run.points) for run in live)
-            self._answer(live, runs)
-            if time.monotonic() > pause:
-                break
-        return _stack([run.packed for run in runs]), _stack([run.report() for run in runs])
-
-    def _answer(self, live: list[Stepper], runs: list[Stepper]) -> None:
-        works = [Work(run.points, run.keys, self.args_of(run.identity[2])) for run in live]
-        results: list[list[Any]] = [[] for _ in live]
-        before, cause = [run.packed for run in runs], None
+        pause, told = time.monotonic() + _SECONDS_PER_ADVANCE, [0] * len(runs)
         try:
-            self.objective.evaluate(works, results, self._deadline)
+            while evals > 0 and (widest := max(len(run.points) for run in runs)):
+                evals -= widest
+                sizes = self._answer(runs, told)
+                told = [count + size for count, size in zip(told, sizes, strict=True)]
+                if time.monotonic() > pause:
+                    break
+            advanced = _stack([run.packed for run in runs]), _stack([run.report() for run in runs])
+        except CutShort:
+            self._settle(identities, told)
+            raise
+        self._settle(identities, told)
+        return advanced
+
+    def _settle(self, identities: np.ndarray, told: list[int]) -> None:
+        for identity, count in zip(identities, told, strict=True):
+            self.journal.settle(identity, count)
+
+    def _answer(self, runs: list[Stepper], told: list[int]) -> list[int]:
+        """Evaluates and tells one batch of each run, and gives their sizes."""
+        answers = [
+            self.journal.answers(r.identity, n, Work(r.points, r.keys, self.args_of(r.identity[2])))
+            for r, n in zip(runs, told, strict=True)
+        ]
+        before, sizes = [run.packed for run in runs], [len(run.points) for run in runs]
+        cause = None
+        try:
+            if open_ones := [batch for batch in answers if len(batch.missing.points)]:
+                works = [batch.missing for batch in open_ones]
+                self.objective.evaluate(works, list(open_ones), self._deadline)
         except BaseException as error:
             cause = error
-        complete = [len(values) for values in results] == [len(work.points) for work in works]
-        for run, values in zip(live, results, strict=True):
-            if values:
-                try:
-                    rows = self._constraints.beside(values, run.points)
-                except (
-                    BaseException
-                ) as error:  # The calls still count, but prove no point feasible.
-                    rows = np.full((len(values), self._machine.answer_shape[1]), np.nan)
-                    rows[:, 0], cause = values, cause or error
-                run.tell(rows)
-        if cause is not None or not complete:
+        results = [batch.leading() for batch in answers]
+        for run, batch, values in zip(runs, answers, results, strict=True):
+            if not values:
+                continue
+            try:
+                rows = self._constraints.beside(values, run.points)
+                self.journal.observe(run.identity, batch.work, rows)
+            except BaseException as error:  # The calls still count, but prove no point feasible.
+                rows = np.full((len(values), self._machine.answer_shape[1]), np.nan)
+                rows[:, 0], cause = values, cause or error
+            run.tell(rows)
+        if cause is not None or [len(values) for values in results] != sizes:
             raise CutShort(cause, _stack(before), _stack([run.report() for run in runs]))
+        return sizes
 
 
 def _stack(trees: list[Any]) -> Any:

@@ -45,6 +45,18 @@ class Packing:
             for name, (dtype, span, shape) in self._places.items()
         }
 
+    def from_named(self, named: dict[str, np.ndarray]) -> Packed:
+        """Undoes `to_named` for leaves with a leading axis of runs, or says which does not fit."""
+        if odd := sorted(named.keys() ^ self._places.keys()):
+            raise ValueError(f"{odd[0]} is {'unknown' if odd[0] in named else 'missing'}")
+        packed = self.zeros(len(next(iter(named.values()))))
+        for name, (dtype, span, shape) in self._places.items():
+            leaf, place = named[name], packed[dtype][:, span]
+            if (leaf.dtype.name, leaf.shape) != (dtype, (len(place), *shape)):
+                raise ValueError(f"{name} is {leaf.dtype}{leaf.shape[1:]}, not {dtype}{shape}")
+            place[...] = leaf.reshape(place.shape)
+        return packed
+
     def pack(self, state: Any) -> Packed:
         groups: dict[str, list[jax.Array]] = {dtype: [] for dtype in self._sizes}
         for leaf, (dtype, _, _) in zip(jax.tree.leaves(state), self._places.values(), strict=True):

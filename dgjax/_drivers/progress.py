@@ -21,21 +21,15 @@ class Progress:
 
     def __call__(self, schedule: Schedule, force: bool = False) -> None:
         began = time.monotonic()
-        reports = (
-            [block.report for block in schedule.blocks]
-            if force or began > self._next_update
-            else []
-        )
-        seen = [(r.nfev, r.live, r.fun, r.violation) for r in reports if r is not None]
-        if not seen:
+        if not force and began < self._next_update:
             return
-        nfev, live, fun, violation = (np.concatenate(field) for field in zip(*seen, strict=True))
-        best = self._sign * np.min(self._sign * fun[violation == 0], initial=np.inf)
+        report = schedule.report(schedule.table())
+        found = report.fun[report.violation == 0]
+        best = self._sign * np.min(self._sign * found, initial=np.inf)
         self._bar.set_postfix_str(f"best {best:.6g}", refresh=False)
-        self._bar.update(
-            int(np.where(live, nfev, self._max_evals).sum(dtype=np.int64)) - self._bar.n
-        )
-        # With many thousands of blocks the count itself takes time; keep it under a fiftieth.
+        counted = np.where(report.live, report.nfev, self._max_evals)
+        self._bar.update(int(counted.sum(dtype=np.int64)) - self._bar.n)
+        # With many thousands of runs the count itself takes time; keep it under a fiftieth.
         self._next_update = began + max(_SECONDS_BETWEEN_UPDATES, 50 * (time.monotonic() - began))
 
     def close(self, schedule: Schedule) -> None:

@@ -1,9 +1,10 @@
 """Runs blocks of runs in short slices, on a thread per core, and watches them in between."""
 
+import collections
 import concurrent.futures
 import dataclasses
-import functools
 import math
+import threading
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
@@ -32,17 +33,13 @@ class Driver(Protocol):
     ) -> tuple[Packed, Report]: ...
 
 
-@dataclasses.dataclass
-class Block:
-    """Runs that advance together. Other threads may read `packed` and `report` at any time."""
+@dataclasses.dataclass(slots=True)
+class _Block:
+    """Runs that advance together."""
 
-    identities: np.ndarray
+    runs: slice
     packed: Packed | None = None  # None before the first slice, and once no longer needed.
-    report: Report | None = None
-
-    @property
-    def live(self) -> bool:
-        return self.report is None or bool(self.report.live.any())
+    live: bool = True
 
 
 class Schedule:
@@ -53,17 +50,22 @@ class Schedule:
     """
 
     def __init__(self, driver: Driver, identities: np.ndarray, keep_states: bool = False) -> None:
-        self.driver, size = driver, driver.block_size
-        self.blocks = [Block(identities[i : i + size]) for i in range(0, len(identities), size)]
+        self.driver, self._identities, self._keep_states = driver, identities, keep_states
+        runs, size = len(identities), driver.block_size
+        self._blocks = [_Block(slice(i, min(i + size, runs))) for i in range(0, runs, size)]
         self.stop: Status | None = None
-        self._keep_states = keep_states
-        self._slice = _FIRST_SLICE
+        self._slice, self._lock = _FIRST_SLICE, threading.Lock()
+        _, blank = driver.advance(np.zeros((1, 3), np.uint32), driver.program.packing.zeros(1), 0)
+        fields, self._treedef = jax.tree.flatten(blank)
+        self._row = np.dtype([("", field.dtype, field.shape[1:]) for field in fields])
+        self._blank = self._rows(blank)
+        self._table = self._blank.repeat(runs)
 
     def run(
         self,
         watchers: Sequence[Callable[["Schedule"], None]] = (),
         deadline: float = math.inf,
-        callback: Callable[["Schedule"], Any] | None = None,
+        callback: Callable[[], Any] | None = None,
         callback_evals: int = 1,
     ) -> None:
         """Calls each watcher a few times a second, and `callback` after each turn of all blocks."""
@@ -72,73 +74,114 @@ class Schedule:
             for watcher in watchers:
                 watcher(self)
 
-        def work(block: Block, after_slice: Callable[[], None] | None = None) -> None:
-            while block.live and self.stop is None:
+        def work(waiting: collections.deque[_Block], after_slice: Callable[[], None]) -> None:
+            while self.stop is None:
+                try:
+                    block = waiting.popleft()
+                except IndexError:
+                    return
                 self._advance(block, callback_evals if callback else None)
                 if time.monotonic() > deadline:
                     self.stop = self.stop or Status.TIME_LIMIT
-                if after_slice:
-                    after_slice()
-                if callback or deadline < math.inf:
-                    return
+                if block.live and not callback and deadline == math.inf:
+                    waiting.appendleft(block)
+                after_slice()
 
         with concurrent.futures.ThreadPoolExecutor(self.driver.threads) as pool:
             try:
-                while self.stop is None and (live := [b for b in self.blocks if b.live]):
-                    if self.driver.threads == 1 or len(live) == 1:
-                        for block in live:
-                            work(block, watch)
+                while self.stop is None and (live := [b for b in self._blocks if b.live]):
+                    waiting, threads = collections.deque(live), min(self.driver.threads, len(live))
+                    if threads == 1:
+                        work(waiting, watch)
                     else:
-                        _wait([pool.submit(work, block) for block in live], watch)
-                    if callback and callback(self):
+                        workers = [pool.submit(work, waiting, lambda: None) for _ in range(threads)]
+                        _wait(workers, watch)
+                    if callback and callback():
                         self.stop = self.stop or Status.CALLBACK
             except BaseException:
                 self.stop = Status.INTERRUPTED
                 raise
 
-    def report(self) -> Report:
-        """All runs so far. Those stopped from outside get that as their status."""
-        reports = [block.report or self._unstarted(block) for block in self.blocks]
-        report = jax.tree.map(lambda *parts: np.concatenate(parts), *reports)
-        stopped = (report.status == Status.RUNNING) & (self.stop is not None)
-        return report._replace(status=np.where(stopped, np.int32(self.stop or 0), report.status))
+    def table(self) -> np.ndarray:
+        """A record for each run so far. Those stopped from outside get that as their status."""
+        with self._lock:
+            table = self._table.copy()
+        return self._stopped(table)
 
-    def state_of(self, block: Block) -> Packed:
-        return block.packed or self.driver.program.packing.zeros(len(block.identities))
+    def placed(self, runs: int, share: slice) -> np.ndarray:
+        """The table as a share of a larger one, whose other runs have not begun."""
+        whole = self._stopped(self._blank.repeat(runs))
+        whole[share] = self.table()
+        return whole
 
-    def _unstarted(self, block: Block) -> Report:
-        if block.packed is not None:  # Restored from a checkpoint.
-            return self.driver.advance(block.identities, block.packed, 0)[1]
-        return jax.tree.map(lambda a: a.repeat(len(block.identities), 0), self._blank_report)
+    def report(self, table: np.ndarray) -> Report:
+        """A view of a table, by field."""
+        return self._treedef.unflatten(table[name] for name in self._row.names or ())
 
-    @functools.cached_property
-    def _blank_report(self) -> Report:
-        identity = self.blocks[0].identities[:1]
-        return self.driver.advance(identity, self.driver.program.packing.zeros(1), 0)[1]
+    def states(self) -> tuple[np.ndarray, Packed]:
+        """The positions of the runs that have begun, and their states."""
+        begun, parts = np.zeros(len(self._identities), bool), [self.driver.program.packing.zeros(0)]
+        for block in self._blocks:
+            if packed := block.packed:
+                begun[block.runs] = True
+                parts.append(packed)
+        joined = {dtype: np.concatenate([part[dtype] for part in parts]) for dtype in parts[0]}
+        return np.flatnonzero(begun), joined
 
-    def _advance(self, block: Block, evals: int | None) -> None:
+    def restore(self, runs: np.ndarray, packed: Packed) -> None:
+        """Takes what `states` gave, whatever the size of its blocks was."""
+        size, whole = self.driver.block_size, self.driver.program.packing.zeros(len(self._table))
+        for dtype, rows in packed.items():
+            whole[dtype][runs] = rows
+        for position in np.unique(runs // size):
+            block = self._blocks[position]
+            states = {dtype: rows[block.runs] for dtype, rows in whole.items()}
+            _, report = self.driver.advance(self._identities[block.runs], states, 0)
+            self._store(block, states, report)
+
+    def _stopped(self, table: np.ndarray) -> np.ndarray:
+        status = self.report(table).status
+        status[status == Status.RUNNING] = self.stop or Status.RUNNING
+        return table
+
+    def _rows(self, report: Report) -> np.ndarray:
+        rows = np.empty(len(report.fun), self._row)
+        for name, field in zip(self._row.names or (), jax.tree.leaves(report), strict=True):
+            rows[name] = field
+        return rows
+
+    def _store(self, block: _Block, packed: Packed, report: Report) -> None:
+        rows, live = self._rows(report), bool(report.live.any())
+        with self._lock:  # One assignment, so that Ctrl-C cannot part a point from its value.
+            self._table[block.runs] = rows
+        keep = live or self._keep_states
+        # Copies, because an array that views one of XLA's buffers weighs far more than its data.
+        block.packed = {dtype: part.copy() for dtype, part in packed.items()} if keep else None
+        block.live = live
+
+    def _advance(self, block: _Block, evals: int | None) -> None:
         size, began = evals or self._slice, time.perf_counter()
+        identities = self._identities[block.runs]
+        packed = block.packed or self.driver.program.packing.zeros(len(identities))
         try:
-            packed, report = self.driver.advance(block.identities, self.state_of(block), size)
+            self._store(block, *self.driver.advance(identities, packed, size))
         except CutShort as cut:
-            block.packed, block.report = cut.packed, cut.report
+            self._store(block, cut.packed, cut.report)
             if cut.cause is None:
                 self.stop = Status.TIME_LIMIT
                 return
             cause = cut.cause
         else:
-            live = report.live.any()
-            block.packed, block.report = packed if live or self._keep_states else None, report
             scale = _SLICE_SECONDS / max(time.perf_counter() - began, 1e-6)
-            if live or scale < 1:  # A block that ended early says little about speed.
-                self._slice = int(np.clip(size * min(scale, 8), 1, _LONGEST_SLICE))
+            if block.live or scale < 1:  # A block that ended early says little about speed.
+                self._slice = int(min(max(size * min(scale, 8), 1), _LONGEST_SLICE))
             return
         raise cause  # Outside the handler, so that the user's traceback shows only their error.
 
 
-def _wait(futures: list[Any], watch: Callable[[], None]) -> None:
-    for future in futures:
-        while not concurrent.futures.wait([future], timeout=_SLICE_SECONDS).done:
-            watch()
-        future.result()
+def _wait(workers: Any, watch: Callable[[], None]) -> None:
+    while workers:
+        done, workers = concurrent.futures.wait(workers, _SLICE_SECONDS, "FIRST_EXCEPTION")
+        for worker in done:
+            worker.result()
         watch()

@@ -1,10 +1,13 @@
 """Ask and tell: any method, stepped from outside."""
 
+import os
 from typing import Any
 
 import jax
 import numpy as np
 
+from dgjax._drivers.checkpoint import StateFile
+from dgjax._drivers.fingerprint import agree, describe
 from dgjax._drivers.host import HostConstraints, host_machine
 from dgjax._drivers.stepper import Stepper
 from dgjax._front.inputs import read_identity, read_job
@@ -67,10 +70,11 @@ class Optimizer:
             raise ValueError("Optimizer keeps state, so it cannot work under jit. Use minimize.")
         assert job.functions is not None
         self._constraints = HostConstraints(job.functions.constraints, job.space, "raise")
-        machine = host_machine(job, self._constraints)
+        self._machine = machine = host_machine(job, self._constraints)
         blank = {dtype: rows[0] for dtype, rows in machine.program.packing.zeros(1).items()}
         self._run = Stepper(machine, identity, blank)
         self._asked = False
+        self._witness: dict[str, np.ndarray] = {}  # A point, and the constraints' values there.
 
     @property
     def done(self) -> bool:
@@ -108,8 +112,45 @@ class Optimizer:
                 f"tell needs {len(points)} values, one for each point asked, but got shape "
                 f"{array.shape}. Use NaN for a point that failed."
             )
-        self._run.tell(self._constraints.beside(array.ravel(), points))
+        rows = self._constraints.beside(array.ravel(), points)
+        self._run.tell(rows)
         self._asked = False
+        if self._constraints.sizes:
+            self._witness = {"witness/points": points[-1:], "witness/rows": rows[-1:, 1:]}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes the run to a file, atomically. It may be called between `ask` and `tell`.
+
+        An earlier save of this search is replaced; any other file is refused.
+        """
+        file = self._file(path)
+        if file.archive.path.exists():
+            file.read()
+        file.archive.check_writable()
+        packed = {dtype: np.asarray(row)[None] for dtype, row in self._run.packed.items()}
+        extras = {"asked": np.array(self._asked), **self._witness}
+        file.write(self._machine.program.packing, packed, extras)
+
+    def load(self, path: str | os.PathLike[str]) -> None:
+        """Takes up the run in a file that `save` wrote.
+
+        Build this optimiser with the arguments of the saved one; only `max_evals`, `target` and
+        `stall_evals` may differ. If points were waiting for values, `tell` takes them.
+        """
+        file = self._file(path)
+        stored = file.read()
+        packed = file.states(stored, self._machine.program.packing, self._job.limits.max_evals)
+        witness = {name: a for name, a in stored.arrays.items() if name.startswith("witness/")}
+        if witness:
+            found = self._constraints.beside([0], witness["witness/points"])[:, 1:]
+            if not agree(witness["witness/rows"], found):
+                raise file.mismatch("a constraint now gives other values")
+        state = {dtype: rows[0] for dtype, rows in packed.items()}
+        self._run, self._witness = Stepper(self._machine, self._run.identity, state), witness
+        self._asked = bool(stored.arrays["asked"]) and not self.done
+
+    def _file(self, path: Any) -> StateFile:
+        return StateFile(path, describe(self._job, self._run.identity[None], "ask and tell"))
 
 
 def _told_from_outside(x: Any) -> Any:

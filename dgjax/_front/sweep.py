@@ -42,7 +42,8 @@ def sweep(
             `"local.shrink"` reaches into a part. Every combination is run.
         batch_args: Like `args`, but each array has a leading axis of problems. One item of each
             is passed to `fun`, after `args`.
-        mesh: The devices to use; by default all local ones.
+        mesh: The devices to use; by default all, those of other processes of `jax.distributed`
+            included.
         block_size: How many runs advance together on a device, under `vmap`. By default one on a
             CPU, where a thread per core takes runs in turn, and all of them on an accelerator.
         **options: Any keyword of `minimize` except `key`. A `callback` gets all runs at once.

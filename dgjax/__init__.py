@@ -1,6 +1,6 @@
 """Derivative-free optimisation in JAX: discrete gradients joined to evolution strategies."""
 
-from dgjax import methods, plots, problems
+from dgjax import adapters, methods, plots, problems
 from dgjax._front.compare import compare
 from dgjax._front.minimize import minimize
 from dgjax._front.optimizer import Optimizer
@@ -13,6 +13,8 @@ from dgjax._results.load import load
 from dgjax._results.result import Result
 from dgjax._results.table import Table
 from dgjax._version import __version__
+from dgjax.adapters._gradient import value_and_discrete_grad
+from dgjax.adapters._scipy import scipy_method
 
 __all__ = [
     "Box",
@@ -22,6 +24,7 @@ __all__ = [
     "Status",
     "Table",
     "__version__",
+    "adapters",
     "compare",
     "host",
     "load",
@@ -29,5 +32,7 @@ __all__ = [
     "minimize",
     "plots",
     "problems",
+    "scipy_method",
     "sweep",
+    "value_and_discrete_grad",
 ]

@@ -1,0 +1,135 @@
+"""Our local search as an Optimistix solver."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optimistix as optx
+
+from dgjax._drivers.compiled import _advance
+from dgjax._drivers.run import Run, RunState
+from dgjax._front.inputs import read_identity, read_job
+from dgjax._problem.bounds import Box, read_bounds
+from dgjax._problem.history import MOST_EVALS
+from dgjax._problem.layout import Layout
+from dgjax.methods import Method, get
+
+# Optimistix's default of 256 steps then allows about our default budget.
+_STEP_EVALS_PER_VARIABLE = 40
+
+
+class SolverState(NamedTuple):
+    start: jax.Array
+    run: RunState
+    ended: jax.Array
+
+
+class OptimistixSolver(optx.AbstractMinimiser):
+    """A dgjax method as the solver of `optimistix.minimise`. It uses no derivatives.
+
+    One Optimistix step is about 40 evaluations per variable. The solve succeeds when the method
+    converges, or when a step improves the point by less than the tolerances. `options` may hold
+    `lower` and `upper`, as for `dgjax.Box`, and `key`. `solution.stats` gains `num_evals`.
+
+    Attributes:
+        rtol: The relative tolerance on the change in both the point and its value.
+        atol: The absolute one.
+        norm: Measures the change in the point.
+        method: A name or a method object. A global method never converges, so it needs
+            tolerances above 0, or `throw=False`.
+    """
+
+    rtol: float
+    atol: float
+    norm: Callable[[Any], Any]
+    method: Method
+
+    def __init__(
+        self,
+        rtol: float = 0.0,
+        atol: float = 0.0,
+        norm: Callable[[Any], Any] = optx.max_norm,
+        *,
+        method: str | Method = "dg-metric",
+    ) -> None:
+        self.rtol, self.atol, self.norm, self.method = rtol, atol, norm, get(method)
+
+    def init(
+        self, fn: Any, y: Any, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any
+    ) -> SolverState:
+        """The state before the first evaluation."""
+        for name in options.keys() - {"lower", "upper", "key"}:
+            raise ValueError(f'Unknown option {name!r}. Choose from "lower", "upper" and "key".')
+        flat = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(y)])
+        start = jnp.clip(flat, *_box(y, options)).astype(flat.dtype)
+        return SolverState(start, self._run(fn, y, args, options, start).blank(), jnp.array(False))
+
+    def step(
+        self, fn: Any, y: Any, args: Any, options: Any, state: SolverState, tags: Any
+    ) -> tuple[Any, SolverState, Any]:
+        """Goes on with the search, and returns the best point so far."""
+        run = self._run(fn, y, args, options, state.start)
+        advanced = _advance(run, state.run, _STEP_EVALS_PER_VARIABLE * len(state.start))
+        before, after = run.report(state.run), run.report(advanced)
+
+        def scaled(old: jax.Array, new: jax.Array) -> jax.Array:
+            return jnp.abs(new - old) / (self.atol + self.rtol * jnp.abs(new))
+
+        is_slight = (self.norm(_like(y, scaled(before.x, after.x))) < 1) & (
+            scaled(before.fun, after.fun) < 1
+        )
+        ended = ~after.live | ~jnp.isfinite(after.fun) | (is_slight & (after.fun < before.fun))
+        y = _like(y, after.x)
+        return y, SolverState(state.start, advanced, ended), fn(y, args)[1]
+
+    def terminate(
+        self, fn: Any, y: Any, args: Any, options: Any, state: SolverState, tags: Any
+    ) -> tuple[jax.Array, Any]:
+        """Whether the search has ended, and whether it found a finite value."""
+        record = state.run.record
+        failed = state.ended & ~((record.nfev > 0) & jnp.isfinite(record.fun))
+        results = optx.RESULTS
+        return state.ended, results.where(failed, results.nonfinite, results.successful)
+
+    def postprocess(
+        self,
+        fn: Any,
+        y: Any,
+        aux: Any,
+        args: Any,
+        options: Any,
+        state: SolverState,
+        tags: Any,
+        result: Any,
+    ) -> tuple[Any, Any, dict[str, Any]]:
+        """Adds the number of evaluations to the statistics."""
+        return y, aux, {"num_evals": state.run.record.nfev}
+
+    def _run(self, fn: Any, y: Any, args: Any, options: Any, start: jax.Array) -> Run:
+        job = read_job(
+            lambda flat: fn(_like(y, flat), args)[0],
+            start,
+            bounds=_box(y, options),
+            args=(),
+            method=self.method,
+            max_evals=MOST_EVALS,
+            target=None,
+            constraints=(),
+            integrality=None,
+            warm_start=None,
+            maximize=False,
+            stochastic=False,
+            equality_tol=None,
+            stall_evals=None,
+            history=False,
+        )
+        return Run(job, jnp.asarray(read_identity(options.get("key", 0))))
+
+
+def _box(y: Any, options: dict[str, Any]) -> Box:
+    return Box(*read_bounds(Box(options.get("lower"), options.get("upper")), Layout.of(y))[:2])
+
+
+def _like(y: Any, flat: jax.Array) -> Any:
+    return jax.tree.map(lambda old, new: new.astype(old.dtype), y, Layout.of(y).unflatten(flat))

@@ -194,9 +194,7 @@ def test_compare_checks_the_last_problem_before_running_the_first(last, cause):
 def test_curves_are_the_steps_of_the_history():
     [line] = dgjax.plots.convergence({"_$": traced(-1)}, ax=Figure().add_subplot()).lines
     counts, median = line.get_data()
-    expected = np.select(
-        [counts < 10, counts < 50, counts < 60, counts < 100], [np.nan, 8, 6, 2], 1
-    )
+    expected = np.select([counts < n for n in (10, 40, 50, 60, 100)], [np.nan, 8, 7, 6, 2], 1)
     np.testing.assert_array_equal(median, -expected)
     [line] = dgjax.plots.runtimes(traced(), 2, ax=Figure().add_subplot()).lines
     assert line.get_xydata().tolist() == [[1, 0], [40, 1 / 3], [60, 2 / 3], [100, 2 / 3]]

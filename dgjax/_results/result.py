@@ -51,7 +51,7 @@ class Result:
     target: Any = None
     method: str = static("")
     maximize: bool = static(False)
-    axes: Axes = static(())
+    axes: Axes = static(())  # noqa: RUF009
 
     @property
     def message(self) -> Any:
@@ -222,7 +222,7 @@ def _rows(result: Result) -> list[Row]:
         | {name: getattr(result, name)[index].item() for name in numbers}
         | {
             "status": Status(result.status[index]).name,
-            "x": structure.unflatten(leaf[index] for leaf in leaves),
+            "x": jax.tree.unflatten(structure, [leaf[index] for leaf in leaves]),
         }
         for index, labels in positions(result.axes)
     ]

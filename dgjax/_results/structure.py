@@ -56,7 +56,7 @@ def restructure(tree: Any, like: Any) -> Any:
             f"like has the leaves {list(wanted)} but the stored x has {list(stored)}. "
             "Give the x0 of the run that was saved."
         )
-    return jax.tree.structure(like).unflatten(stored[name] for name in wanted)
+    return jax.tree.unflatten(jax.tree.structure(like), [stored[name] for name in wanted])
 
 
 def _children(node: Any) -> list[tuple[Any, Any]]:

@@ -62,8 +62,8 @@ class Table:
         """
         text, columns = io.StringIO(), self.columns
         writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-        for values in [columns, *([row.get(name) for name in columns] for row in self.rows)]:
-            writer.writerow(map(_inert, values))
+        writer.writerow(map(_inert, columns))
+        writer.writerows([_inert(row.get(name)) for name in columns] for row in self.rows)
         return deliver(text.getvalue(), path)
 
     def to_json(self, path: PathLike | None = None) -> str:

@@ -82,8 +82,8 @@ def _show_even_if_stopped(work: Callable[[], Any], show: Callable[[Any], int]) -
     except BaseException as error:
         partial = getattr(error, "dgjax_result", None)
         sweeps = partial.results.values() if isinstance(partial, Comparison) else [partial]
-        # A search that evaluated nothing must not replace an earlier --out.
-        if any(runs is not None and np.any(runs.nfev) for runs in sweeps):
+        # A search that saw no finite value must not replace an earlier --out.
+        if any(runs is not None and np.isfinite(runs.fun).any() for runs in sweeps):
             with contextlib.suppress(BrokenPipeError):  # Ctrl-C ends the pipe's reader too.
                 show(partial)
         raise

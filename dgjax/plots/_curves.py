@@ -25,7 +25,8 @@ def convergence(
     """The median best value against evaluations, in a band between two quantiles of the seeds.
 
     A run with no finite, feasible value yet ranks last, so a curve or an edge of its band begins
-    only where enough runs have one. A run that has ended keeps its last value.
+    only where enough runs have one. A run that has ended keeps its last value. Each quantile is
+    the value of an actual run, so the median of an even number is the better of the middle two.
 
     Args:
         results: A `Result` recorded with `history`, a dict of labelled ones, or a `Comparison`.

@@ -75,7 +75,7 @@ def landscape(
     ax = axes_for(ax)
     # Bands of equal area show the basins, however steep the walls are.
     shares = np.linspace(0, 1, _LEVELS + 1)
-    levels = np.unique(np.quantile(heights.compressed(), shares)) if heights.count() else []
+    levels: Any = np.unique(np.quantile(heights.compressed(), shares)) if heights.count() else []
     if len(levels) > 1:
         norm = colors.BoundaryNorm(levels, 256)
         bands = ax.contourf(first, second, heights, levels, norm=norm, cmap="Greys", alpha=0.6)

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import hashlib
-import numbers
 import types
 from collections.abc import Iterator
 from typing import Any
@@ -69,8 +68,8 @@ def _settings(method: Method, path: str) -> Iterator[tuple[str, str]]:
 def _shown(value: Any) -> str:
     if value is None or isinstance(value, bool | str):
         return str(value)
-    if isinstance(value, (numbers.Real, *ARRAYS)) and np.ndim(value) == 0:
-        return repr(float(value)).removesuffix(".0")  # type: ignore[arg-type]
+    if isinstance(value, (int, float, *ARRAYS)) and np.ndim(value) == 0:
+        return repr(float(value)).removesuffix(".0")
     return digest(value)
 
 

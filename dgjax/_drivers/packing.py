@@ -22,6 +22,7 @@ class Packing:
     """Built from a state's `jax.eval_shape`. On the host, vectors have a leading axis of runs."""
 
     def __init__(self, shapes: Any) -> None:
+        self._treedef: Any
         named, self._treedef = jax.tree.flatten_with_path(shapes)
         self._keys = [_is_key(leaf) for _, leaf in named]
         self._sizes: dict[str, int] = {}

@@ -56,6 +56,7 @@ class Schedule:
         self.stop: Status | None = None
         self._slice, self._lock = _FIRST_SLICE, threading.Lock()
         _, blank = driver.advance(np.zeros((1, 3), np.uint32), driver.program.packing.zeros(1), 0)
+        self._treedef: Any
         fields, self._treedef = jax.tree.flatten(blank)
         self._row = np.dtype([("", field.dtype, field.shape[1:]) for field in fields])
         self._blank = self._rows(blank)

@@ -49,15 +49,19 @@ def execute(job: Job, identities: Any, axes: Axes, oversight: Oversight) -> Resu
     if oversight.callback is not None and not callable(oversight.callback):
         raise TypeError(f"callback must be a function of a Result, but is {oversight.callback!r}.")
     deadline = time.monotonic() + read_seconds(oversight.time_limit)
-    identities = np.atleast_2d(identities)
-    if not (axes and spans_processes(oversight.mesh)):
-        return _execute_watched(job, identities, axes, oversight, deadline, None)
-    if oversight.callback is not None:
+    identities, is_shared = np.atleast_2d(identities), axes and spans_processes(oversight.mesh)
+    if is_shared and oversight.callback is not None:
         raise ValueError(
             "callback gets all runs at once, so it cannot work in a sweep across processes. "
             "Drop it, or keep the sweep to one process with a mesh of jax.local_devices()."
         )
-    with Team(len(identities), _describe(job, identities) | {"limits": digest(job.limits)}) as team:
+    with contextlib.ExitStack() as context:
+        team = None
+        if is_shared:
+            call = _describe(job, identities) | {"limits": digest(job.limits)}
+            team = context.enter_context(Team(len(identities), call))
+        if not needs_host(job):  # The driver lays runs out on a mesh of its own.
+            context.enter_context(jax.set_mesh(None))
         return _execute_watched(job, identities, axes, oversight, deadline, team)
 
 

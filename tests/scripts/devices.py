@@ -1,0 +1,35 @@
+"""Run by test_sweep.py with four CPU devices."""
+
+import sys
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+import dgjax
+
+ES = {"bounds": [(-5, 5)] * 2, "method": "es-plus", "max_evals": 3000, "args": 1.0}
+
+
+def bowl(x, centre):
+    return ((x - centre) ** 2).sum()
+
+
+runs = dgjax.sweep(bowl, **ES, seeds=7)
+np.save(f"{sys.argv[1]}/x.npy", runs.x)
+
+square = jax.make_mesh((2, 2), ("a", "b"))
+np.testing.assert_array_equal(dgjax.sweep(bowl, **ES, seeds=7, mesh=square).x, runs.x)
+with jax.set_mesh(square):
+    np.testing.assert_array_equal(dgjax.sweep(bowl, **ES, seeds=7, mesh=square).x, runs.x)
+
+with jax.default_device(jax.devices()[2]):
+    alone = dgjax.minimize(bowl, **ES, key=5)
+assert alone.x.devices() == {jax.devices()[2]}
+np.testing.assert_array_equal(alone.x, np.asarray(runs.x)[5])
+
+split = PartitionSpec("runs")
+search = jax.vmap(lambda key: dgjax.minimize(bowl, **ES, key=key).x)
+line = Mesh(np.array(jax.devices()), ("runs",))
+sharded = jax.jit(jax.shard_map(search, mesh=line, in_specs=split, out_specs=split))
+np.testing.assert_allclose(sharded(np.arange(4)), np.asarray(runs.x)[:4], atol=1e-4)

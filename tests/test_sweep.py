@@ -65,6 +65,16 @@ def test_a_time_limit_stops_every_run_and_progress_is_shown(capsys):
     assert "best" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize("method", ["auto", "dg-es-comma"])
+def test_every_part_traces_under_shard_map(method):
+    def search(keys):
+        return dgjax.minimize(bowl, **ES | {"method": method}, args=1.0, key=keys[0]).x[None]
+
+    mesh, split = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("runs",)), jax.P("runs")
+    sharded = jax.shard_map(search, mesh=mesh, in_specs=split, out_specs=split)
+    assert jax.eval_shape(sharded, np.arange(1)).shape == (1, 2)
+
+
 def start(script, *arguments, devices):
     environment = os.environ | {
         "JAX_PLATFORMS": "cpu",

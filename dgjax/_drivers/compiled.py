@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from dgjax._drivers.compiler import tuned_jit
@@ -16,6 +15,7 @@ from dgjax._drivers.packing import Packed
 from dgjax._drivers.program import Program, split_job, x64_enabled
 from dgjax._drivers.run import Report, Run, RunState
 from dgjax._problem.history import MOST_EVALS
+from dgjax._problem.trees import varying_like
 from dgjax.methods.protocol import DONE, Phase
 
 _RUNS = "runs"
@@ -27,9 +27,9 @@ def _advance(run: Run, state: RunState, evals: Any) -> RunState:
 
     def step(phase: Phase, state: RunState) -> RunState:
         if phase.ask is None:
-            return run.think(phase, state)
+            return varying_like(run.think(phase, state), state)
         batch = run.ask(phase, state)
-        return run.tell(phase, state, batch, *run.evaluate(phase, batch))
+        return varying_like(run.tell(phase, state, batch, *run.evaluate(phase, batch)), state)
 
     def turn(state: RunState) -> jax.Array:
         return jnp.where(state.record.nfev < pause, run.turn(state), DONE)
@@ -41,13 +41,7 @@ def _advance(run: Run, state: RunState, evals: Any) -> RunState:
 def solve(job: Job, identity: jax.Array) -> Report:
     """A whole run as one pure function."""
     run = Run(job, identity)
-    return run.report(_advance(run, _varying_like(run.blank(), job, identity), MOST_EVALS))
-
-
-def _varying_like(state: RunState, *inputs: Any) -> RunState:
-    """Inside `shard_map`, a loop's carry must start as varying over devices as it ends."""
-    axes = frozenset().union(*(jax.typeof(leaf).mat.varying for leaf in jax.tree.leaves(inputs)))
-    return lax.pcast(state, tuple(axes), to="varying") if axes else state
+    return run.report(_advance(run, varying_like(run.blank(), job, identity), MOST_EVALS))
 
 
 def _advance_block(

@@ -26,6 +26,17 @@ def blank(shapes: T) -> T:
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
 
+def varying_like(carry: T, *inputs: Any) -> T:
+    """Inside `shard_map`, a loop's carry must vary over the same devices at its start and end."""
+    axes = frozenset().union(*(jax.typeof(leaf).mat.varying for leaf in jax.tree.leaves(inputs)))
+
+    def cast(leaf: Any) -> Any:
+        missing = axes - jax.typeof(leaf).mat.varying
+        return jax.lax.pcast(leaf, tuple(missing), to="varying") if missing else leaf
+
+    return jax.tree.map(cast, carry) if axes else carry
+
+
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is a tracer, so that its value cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))

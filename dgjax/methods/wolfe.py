@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from dgjax._problem.trees import varying_like
+
 
 class NearestPoint(NamedTuple):
     """The answer of `nearest_point`.
@@ -111,7 +113,7 @@ def nearest_point(points: Any, mask: Any = None, weights: Any = None) -> Nearest
     search = lax.while_loop(
         lambda search: ~search.optimal & ~trivial & (search.solves < 20 * len(points)),
         cycle,
-        search,
+        varying_like(search, search),
     )
     weights = search.shares * levels
     weights = jnp.where(usable, weights / jnp.sum(weights), 0)

@@ -8,7 +8,8 @@ import numpy as np
 
 _WISHES: dict[str, Any] = {
     # Hoisting out of twenty nested loops takes a quarter of the compile time and gains nothing.
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
+    # Splitting a small kernel over threads costs more than it saves: runs get a thread each.
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,cpu-parallel-task-assigner",
     # Where XLA still has its older CPU code generator, it is a third quicker for small kernels.
     "xla_cpu_use_fusion_emitters": False,
 }

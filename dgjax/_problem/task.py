@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from dgjax._problem.space import Space
 
 _OPEN_INTEGER_WIDTH = 8.0
+_SIMILAR = 30.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Task:
         lower: Lower bounds, `-inf` where open. Points outside the box are clipped to it.
         upper: Upper bounds, `inf` where open.
         width: The length on which each variable is searched, between 1 and 2: the box's side,
-            or for an open variable the size of its start (at least 1 in the user's units).
+            or for an open variable about the size of its start (at least 1 in the user's units).
         centre: The middle of the box, or for an open variable its start.
         unit: The length, in the user's units, of a step of 1.
         grain: The distance between whole numbers, 0 for a continuous variable. `None` if the
@@ -95,6 +96,8 @@ def make_task(
         open_width = jnp.maximum(open_width, 2 * margin * _OPEN_INTEGER_WIDTH)
     lower, upper = jnp.where(pinned, 0, lower), jnp.where(pinned, 1, upper)
     is_open = jnp.isinf(upper - lower)
+    # A start says little about scale, so open variables of similar size share the largest.
+    open_width = jnp.minimum(jnp.max(jnp.where(is_open, open_width, 0)), _SIMILAR * open_width)
     width = jnp.where(is_open, open_width, upper - lower)
     unit = _power_of_two_below(width)
     lower, upper = (

@@ -13,9 +13,10 @@ from dgjax._problem.trees import select, static
 from dgjax.methods._tune import T
 from dgjax.methods.cma_rates import Rates, rates_for
 from dgjax.methods.fold import fold, unfold
+from dgjax.methods.kernels import matmul, take
 from dgjax.methods.noise import key_at, normal_from_bits, random_words, uniform_from_words
 from dgjax.methods.protocol import Phase, Phases, Request, Strategy, keep_best, like
-from dgjax.methods.selection import count_ahead
+from dgjax.methods.selection import ranks
 from dgjax.methods.settings import check_count, check_range
 
 _SAMPLE, _UPDATE, _RESTART = range(3)
@@ -145,8 +146,7 @@ class CMAES(Strategy):
     def ask(self, task: Task, state: CMAState) -> Request:
         search, batch = state.search, self._sizes(task)[0]
         words = random_words(state.key, math.ceil(batch / 2), task.dim)
-        normals = normal_from_bits(jnp.concatenate([words >> 16, words & 0xFFFF])[:batch], 16)
-        normals = lax.optimization_barrier(normals)
+        normals = normal_from_bits(jnp.concatenate([words >> 16, words])[:batch])
         steps = _times(normals.astype(task.dtype), search.factor)
         return Request(fold(task, search.mean[None] + search.step_size * steps), memo=normals)
 
@@ -164,32 +164,34 @@ class CMAES(Strategy):
         )
 
     def _weigh(self, task: Task, state: CMAState, rates: Rates) -> tuple[jax.Array, ...]:
-        """The weighted mean and second moment of the normals, and the median value.
+        """The weighted mean and second moment of the normals, the median value and the lowest.
 
         It goes batch by batch, so that the cost follows the population and not its limit.
         """
         batch, diagonal = self._sizes(task)[0], self._is_diagonal(task)
-        places = jnp.arange(len(state.values), dtype=jnp.int32)
-        pool = jnp.where(places < state.sampled, state.values, jnp.inf)
+        order = ranks(state.values, state.sampled, batch)
 
         def add(index: jax.Array, sums: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-            values, normals, own = (
-                lax.dynamic_slice_in_dim(a, index * batch, batch) for a in (pool, state.normals, places)
+            values, normals, rank = (
+                lax.dynamic_slice_in_dim(array, index * batch, batch, allow_negative_indices=False)
+                for array in (state.values, state.normals, order)
             )
-            rank = count_ahead(pool, places, values, own)
-            weights, normals = rates.weights[rank], normals.astype(task.dtype)
+            weights, normals = take(rates.weights, rank), normals.astype(task.dtype)
             # Eq. 46: a bad step counts as if it had the usual length.
             squares = jnp.sum(normals * normals, axis=1)
-            scaled = jnp.where(weights < 0, weights * task.dim / squares, weights)[:, None] * normals
+            scaled = (
+                jnp.where(weights < 0, weights * task.dim / squares, weights)[:, None] * normals
+            )
             return (
-                sums[0] + jnp.maximum(weights, 0) @ normals,
-                sums[1] + (jnp.sum(scaled * normals, axis=0) if diagonal else scaled.T @ normals),
+                sums[0] + matmul(jnp.maximum(weights, 0), normals),
+                sums[1]
+                + (jnp.sum(scaled * normals, axis=0) if diagonal else matmul(scaled.T, normals)),
                 sums[2] + jnp.sum(jnp.where(rank == state.sampled // 2, values, 0)),
+                sums[3] + jnp.sum(jnp.where(rank == 0, values, 0)),
             )
 
-        zeros = state.search.mean, state.search.factor, state.elite_value
-        sums = lax.fori_loop(0, state.sampled // batch, add, tuple(map(jnp.zeros_like, zeros)))
-        return *sums, jnp.min(pool)
+        zeros = state.search.mean, state.search.factor, state.elite_value, state.elite_value
+        return lax.fori_loop(0, state.sampled // batch, add, tuple(map(jnp.zeros_like, zeros)))
 
     def _update(self, task: Task, state: CMAState) -> CMAState:
         n, search = task.dim, state.search
@@ -211,13 +213,15 @@ class CMAES(Strategy):
 
         # Eq. 47 in the coordinates in which the old covariance is the identity.
         if self._is_diagonal(task):
-            change = kept + rates.rank_one * (shape_path / search.factor) ** 2 + rates.rank_mu * moment
+            change = (
+                kept + rates.rank_one * (shape_path / search.factor) ** 2 + rates.rank_mu * moment
+            )
             factor = search.factor * jnp.sqrt(jnp.maximum(change, 0.25))
         else:
             path = jax.scipy.linalg.solve_triangular(search.factor, shape_path, lower=True)
             change = kept * jnp.eye(n, dtype=task.dtype) + rates.rank_one * jnp.outer(path, path)
             change += rates.rank_mu * moment
-            factor = search.factor @ lax.linalg.cholesky(change, symmetrize_input=False)
+            factor = matmul(search.factor, lax.linalg.cholesky(change, symmetrize_input=False))
         growth = jnp.minimum(rates.step_path / rates.damping * (length - 1), 1)
         step_size = search.step_size * jnp.exp(growth)
         factor, deviations = _limit_deviations(task, factor, step_size, rates.mass)
@@ -243,7 +247,8 @@ class CMAES(Strategy):
             generations=state.generations + 1,
             search=select(is_sound, like(search, updated), search),
             sampled=0,
-            small_credit=state.small_credit + jnp.where(state.is_small, -1, self.small_runs) * spent,
+            small_credit=state.small_credit
+            + jnp.where(state.is_small, -1, self.small_runs) * spent,
         )
 
     def _is_spent(
@@ -257,8 +262,13 @@ class CMAES(Strategy):
     ) -> jax.Array:
         """Whether to restart. No test depends on the objective's scale."""
         spread, eps = median - lowest, task.eps
-        flat = (spread <= T("flat", 30.0) * eps * jnp.abs(lowest)) & (search.idle >= T("flatidle", 3))
-        hopeless = (search.age > 10) & (jnp.maximum(spread, jnp.abs(median - state.search.lowest_median)) < T("hope", 1e-3) * (search.lowest - state.elite_value))
+        flat = (spread <= T("flat", 30.0) * eps * jnp.abs(lowest)) & (
+            search.idle >= T("flatidle", 3)
+        )
+        hopeless = (search.age > 10) & (
+            jnp.maximum(spread, jnp.abs(median - state.search.lowest_median))
+            < T("hope", 1e-3) * (search.lowest - state.elite_value)
+        )
         frozen = jnp.all(deviations < eps * jnp.maximum(4 * jnp.abs(search.mean), jnp.sqrt(eps)))
         patience = T("pat0", 30.0) + T("pat1", 30.0) * task.dim / state.sampled.astype(task.dtype)
         return flat | hopeless | frozen | (search.idle.astype(task.dtype) > patience)
@@ -268,7 +278,9 @@ class CMAES(Strategy):
         is_small = state.small_credit > 0
         large_runs = state.large_runs + jnp.where(is_small, 0, 1)
         most = jnp.minimum(large_runs, len(self._sizes(task)) - 1)
-        doublings = jnp.where(is_small, (most.astype(task.dtype) * draws[0] ** 2).astype(jnp.int32), most)
+        doublings = jnp.where(
+            is_small, (most.astype(task.dtype) * draws[0] ** 2).astype(jnp.int32), most
+        )
         # On open variables each large run looks farther out, but small ones keep to the best.
         reach = 1 + large_runs.astype(task.dtype)
         random = task.place(T("mid", 0.8) * (2 * draws[3:] - 1)[None], reach)[0]
@@ -297,7 +309,7 @@ class CMAES(Strategy):
 def _times(normals: jax.Array, factor: jax.Array) -> jax.Array:
     if factor.ndim == 1:
         return normals * jnp.broadcast_to(factor, normals.shape)
-    return normals @ factor.T
+    return matmul(normals, factor.T)
 
 
 def _limit_deviations(
@@ -306,6 +318,8 @@ def _limit_deviations(
     """Keeps each variable's deviation within its box, and an integer's off the plateau."""
     lengths = factor if factor.ndim == 1 else jnp.sqrt(jnp.sum(factor * factor, axis=1))
     floor = 0 if task.grain is None else task.grain * jnp.minimum(0.2, mass / task.dim)
-    deviations = jnp.minimum(jnp.maximum(step_size * lengths, floor), T("maxstd", 0.35) * (task.upper - task.lower))
+    deviations = jnp.minimum(
+        jnp.maximum(step_size * lengths, floor), T("maxstd", 0.35) * (task.upper - task.lower)
+    )
     rescale = deviations / (step_size * lengths)
     return factor * (rescale if factor.ndim == 1 else rescale[:, None]), deviations

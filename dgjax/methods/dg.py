@@ -57,12 +57,12 @@ class DiscreteGradient(LocalSearch):
     """
 
     probe_length: float = 0.3
-    shrink: float = 0.3
+    shrink: float = 0.1
     growth: float = 1.2
     min_length: float | None = None
     descent: float = 0.2
     line_descent: float = 0.05
-    stationarity: float = 1e-4
+    stationarity: float = 1e-6
     bundle_size: int | None = static(None)
 
     def __post_init__(self) -> None:
@@ -184,7 +184,7 @@ class DiscreteGradient(LocalSearch):
         slope = norm(shortest)
         longest = jnp.max(jnp.where(bundle.weights > 0, norm(bundle.gradients), 0))
         stationary = ~(slope > self.stationarity * longest)
-        exhausted = bundle.added > 2 * len(bundle.weights)
+        exhausted = bundle.added > len(bundle.weights)
         state = state._replace(turn=_PROBE, bundle=bundle)
         descending = state._replace(
             direction=-shortest / jnp.where(stationary, 1, slope), slope=slope

@@ -70,7 +70,7 @@ class DGMetric(LocalSearch):
         bundle_size: Gradients gathered at a kink, or 0 for none; by default n + 2, at most 12.
     """
 
-    radius: float = 0.2
+    radius: float = 0.3
     patience: int = 3
     memory: int | None = static(None)
     bundle_size: int | None = static(None)
@@ -122,7 +122,7 @@ class DGMetric(LocalSearch):
             restart_value=number,
             failures=count,
         )
-        return like(state, self._afresh(task, state, self.radius, T("fine", 1e-5)))
+        return like(state, self._afresh(task, state, self.radius, T("fine", 1e-6)))
 
     def _afresh(self, task: Task, state: DGMetricState, radius: Any, coarseness: Any) -> Any:
         """Forgets the metric. The first gradient is then taken as after a step of length 0."""
@@ -136,7 +136,10 @@ class DGMetric(LocalSearch):
             move=jnp.where(jnp.arange(task.dim) == 0, radius * task.width, 0),
             step_length=1,
             line=line_search.begin(0, task.dtype),
-            finest=jnp.maximum(jnp.maximum(jnp.sqrt(task.eps), coarseness * T("first", 0.1)), 64 * task.eps * size / radius),
+            finest=jnp.maximum(
+                jnp.maximum(jnp.sqrt(task.eps), coarseness * T("first", 0.1)),
+                64 * task.eps * size / radius,
+            ),
             coarseness=coarseness,
             restart_value=state.value,
         )
@@ -235,19 +238,22 @@ class DGMetric(LocalSearch):
 
         step, change = state.line.length * state.step, gradient - state.gradient
         curvature = jnp.sum(step * change)
-        fit = jnp.sqrt(curvature / jnp.sum(change * change))
-        fit_s = jnp.sqrt(jnp.sum(step * step) / curvature)
-        second = state.value == state.restart_value
-        stretch = jnp.where(second, fit ** T("sp", 0.0) * fit_s ** T("ss", 0.0), jnp.maximum(fit, 1) ** T("up", 1.0) * jnp.clip(fit_s, 1, 10) ** T("us", 0.0))
+        # BFGS is quick to shorten an axis but slow to lengthen one. So after the first step the
+        # frame is scaled to the curvature met, and later it may only grow (as in Al-Baali, 1998).
+        fit = jnp.sqrt(jnp.sum(step * step) / curvature)
+        stretch = jnp.where(
+            state.value == state.restart_value, fit, jnp.clip(fit, 1, T("sc", 4.0)) ** T("us", 1.2)
+        )
         learned = state.metric.learn(step, change, gradient, stretch)
         is_sound = (curvature > 0) & jnp.isfinite(jnp.sum(learned[1] * learned[1]))
         metric, gradient = select(is_sound, learned, (state.metric, gradient))
 
         move = state.line.length * state.move
         x, value = state.x + move, state.trial_value
-        # Rounding x moves f too. A difference is best at the root of the noise, as curvature is 1.
-        noise = task.eps * (jnp.abs(value) / unit + T("xn", 1.0) * jnp.sum(jnp.abs(x * metric.slopes(gradient))))
-        noise = jnp.maximum(noise, T("gr", 1.0) * _granule(jnp.append(state.walk_values, state.probe_value)) / unit)
+        # The curvature is 1, so a difference is best at the root of the noise. It must also move x.
+        granule = _granule(jnp.append(state.walk_values, state.probe_value))
+        noise = jnp.maximum(task.eps * jnp.abs(value), granule) / unit
+        resolution = T("res", 16.0) * task.eps * jnp.max(jnp.abs(x) / metric.extents())
         state = state._replace(
             descents=state.descents + jnp.where(is_first, 0, 1),
             x=x,
@@ -255,7 +261,7 @@ class DGMetric(LocalSearch):
             value_unit=unit,
             restart_value=jnp.where(is_first, value, state.restart_value),
             metric=metric,
-            finest=jnp.maximum(T("hn", 1.0) * jnp.sqrt(noise), task.eps**2),
+            finest=jnp.maximum(T("hn", 0.7) * jnp.sqrt(noise), resolution) + task.eps**2,
             bundle=state.bundle and bundle_of(gradient, len(state.bundle.weights)),
             last_move=jnp.where(is_first, state.last_move, jnp.max(jnp.abs(move) / task.width)),
         )
@@ -265,7 +271,9 @@ class DGMetric(LocalSearch):
         """Begins a line search, unless the step is lost in rounding."""
         move, length = state.metric.to_space(step), jnp.sqrt(jnp.sum(step * step))
         reach = jnp.max(jnp.abs(move) / task.width)
-        is_worthwhile = (length > T("conv", 1.0) * state.finest) & (reach > task.eps**1.5) & (reach < jnp.inf)
+        is_worthwhile = (
+            (length > T("conv", 1.0) * state.finest) & (reach > task.eps**1.5) & (reach < jnp.inf)
+        )
         # One width at most, or on an open variable as far again as the search has come.
         farthest = jnp.maximum(T("far", 1.0), jnp.max(jnp.abs(state.x - task.centre) / task.width))
         is_worthwhile &= farthest < jnp.finfo(task.dtype).max ** 0.75
@@ -302,7 +310,7 @@ class DGMetric(LocalSearch):
         failures = jnp.where(gained & (state.last_move > task.eps**1.25), 1, state.failures + 1)
         nearby = jnp.clip(T("near", 1e3) * state.last_move, task.eps**0.75, self.radius)
         radius = jnp.where(failures == 1, nearby, self.radius)
-        coarseness = jnp.where(failures == 1, T("fine", 1e-5), jnp.where(failures == 2, 0.01, 0.5))
+        coarseness = jnp.where(failures == 1, T("fine", 1e-6), jnp.where(failures == 2, 0.01, 0.5))
         state = self._afresh(task, state._replace(failures=failures), radius, coarseness)
         return state._replace(turn=jnp.where(failures > self.patience, DONE, _PROBE))
 

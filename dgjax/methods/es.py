@@ -5,11 +5,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from dgjax._problem.task import Task, reflect
 from dgjax._problem.trees import static
-from dgjax.methods.noise import index_from_bits, key_at, normal_from_bits, random_words
+from dgjax.methods.kernels import take
+from dgjax.methods.noise import (
+    index_from_bits,
+    key_at,
+    log_normal_from_bits,
+    normal_from_bits,
+    random_words,
+)
 from dgjax.methods.protocol import Phase, Phases, Request, Strategy
 from dgjax.methods.selection import lowest
 from dgjax.methods.settings import check_choice, check_count, check_range
@@ -105,7 +111,7 @@ class EvolutionStrategy(Strategy):
 
     def ask(self, task: Task, state: ESState) -> Request:
         n = task.dim
-        # One word per variable: 16 bits move it, 15 mutate its step size, 1 picks its parent.
+        # One word per variable: 15 bits move it, 15 mutate its step size, 1 picks its parent.
         words = random_words(key_at(state.key, state.generation + 1), n + 2, self.num_children)
         genes, couple, shared = words[:n], words[n : n + 1], words[n + 1 :]
         mother = index_from_bits(couple & _LOW_16, self.num_parents)
@@ -113,13 +119,12 @@ class EvolutionStrategy(Strategy):
         points, inherited = self._recombine(state, mother, father, (genes & 1) == 1)
         steps = inherited
         if self.adaptation == "log-normal":
-            common = normal_from_bits(shared >> 16, 16) / math.sqrt(2 * n)
-            own = normal_from_bits((genes & _LOW_16) >> 1, 15) / math.sqrt(2 * math.sqrt(n))
-            steps = self._limit(task, inherited * jnp.exp(common + own).astype(task.dtype))
-            steps = lax.optimization_barrier(steps)
-        moves = normal_from_bits(genes >> 16, 16).astype(task.dtype)
+            common = jnp.exp(normal_from_bits(shared) / math.sqrt(2 * n))
+            own = log_normal_from_bits(genes >> 1, 1 / math.sqrt(2 * math.sqrt(n)))
+            steps = self._limit(task, inherited * (common * own).astype(task.dtype))
+        moves = normal_from_bits(genes >> 16).astype(task.dtype)
         points += moves * (steps if self.mutation_order == "step-first" else inherited)
-        points = lax.optimization_barrier(reflect(points, task.lower[:, None], task.upper[:, None]))
+        points = reflect(points, task.lower[:, None], task.upper[:, None])
         to_beat = jnp.minimum(state.values[mother[0]], state.values[father[0]])
         return Request(points.T, memo=(steps, to_beat))
 
@@ -130,7 +135,9 @@ class EvolutionStrategy(Strategy):
             if self.recombination == "arithmetic":
                 return (genes[:, mother[0]] + genes[:, father[0]]) / 2
             parent = jnp.where(from_mother, mother, father)
-            return jnp.take_along_axis(genes, parent, axis=1, mode="promise_in_bounds")
+            # One flat index per gene is cheaper than a row and a column.
+            rows = self.num_parents * jnp.arange(len(genes), dtype=jnp.int32)[:, None]
+            return take(genes.ravel(), rows + parent)
 
         return inherit(state.points), inherit(state.steps)
 
@@ -149,7 +156,7 @@ class EvolutionStrategy(Strategy):
             parents = state.points, state.steps, state.values
             pool = jax.tree.map(lambda *both: jnp.concatenate(both, axis=-1), pool, parents)
         best = lowest(pool[2], self.num_parents)
-        points, steps, survivors = (a.at[..., best].get(mode="promise_in_bounds") for a in pool)
+        points, steps, survivors = (take(array, best) for array in pool)
         if self.adaptation == "one-fifth":
             succeeds = 5 * jnp.sum(values < to_beat) > self.num_children
             steps *= jnp.where(succeeds, 1 / _FIFTH_RULE_FACTOR, _FIFTH_RULE_FACTOR)

@@ -56,7 +56,9 @@ class _Alternating(Method):
         return _State(jnp.int32(_POLL), key, local, point, value, one, zero, zero, jnp.bool_(False))
 
     def phases(self, task: Task) -> Phases:
-        local = embed(self.local.phases(task), "local", self._after_local, adjust=self._hold_integers)
+        local = embed(
+            self.local.phases(task), "local", self._after_local, adjust=self._hold_integers
+        )
         return Phase(self._ask_poll, self._tell_poll, common=True), Phase(None, self._start), local
 
     def turn(self, task: Task, state: _State) -> jax.Array:

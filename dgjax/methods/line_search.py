@@ -25,18 +25,20 @@ def begin(length: Any, dtype: Any) -> Line:
 
 
 def decreases_enough(line: Line, rise: jax.Array, slope: jax.Array) -> jax.Array:
-    return (rise < 0) & (rise <= T("c1", 1e-4) * line.length * slope)
+    return (rise < 0) & (rise <= T("c1", 0.2) * line.length * slope)
 
 
 def is_long_enough(line: Line, slope_here: jax.Array, slope: jax.Array) -> jax.Array:
-    return ~(slope_here < T("c2", 0.7) * slope) | (line.trials >= _MOST_TRIALS)
+    return ~(slope_here < T("c2", 0.5) * slope) | (line.trials >= _MOST_TRIALS)
 
 
 def shorten(line: Line, rise: jax.Array, slope: jax.Array, shortest: jax.Array) -> Line:
     """Backtracks to the vertex of a parabola, ever faster, or bisects a bracket."""
     vertex = jnp.nan_to_num(0.5 / (1 - rise / (line.length * slope)))
     is_early = line.trials < 3
-    factor = jnp.clip(vertex, jnp.where(is_early, T("lo", 0.1), 0.03), jnp.where(is_early, 0.5, 0.2))
+    factor = jnp.clip(
+        vertex, jnp.where(is_early, T("lo", 0.1), 0.03), jnp.where(is_early, 0.5, 0.2)
+    )
     bracketed, gives_up = line.too_short > 0, line.trials >= _MOST_TRIALS
     inside = jnp.where(gives_up, line.too_short, (line.too_short + line.length) / 2)
     return Line(

@@ -11,23 +11,24 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from dgjax.methods.kernels import matmul
+
 
 class DenseMetric(NamedTuple):
     """BFGS in product form (Brodlie, Gourlay and Greenstadt): the inverse Hessian is A^T A."""
 
     axes: jax.Array  # A, one axis a row.
-    duals: jax.Array  # The inverse of A^T. It only serves to estimate rounding error.
 
     @classmethod
     def round(cls, lengths: jax.Array, memory: int) -> "DenseMetric":
-        return cls(jnp.diag(lengths), jnp.diag(1 / lengths))
+        return cls(jnp.diag(lengths))
 
     def to_space(self, steps: jax.Array) -> jax.Array:
-        return steps @ self.axes
+        return matmul(steps, self.axes)
 
-    def slopes(self, gradient: jax.Array) -> jax.Array:
-        """The gradient along the variables."""
-        return gradient @ self.duals
+    def extents(self) -> jax.Array:
+        """How far a step of length 1 can move each variable."""
+        return jnp.sqrt(jnp.sum(self.axes * self.axes, axis=0))
 
     def newton_step(self, gradient: jax.Array) -> jax.Array:
         return -gradient
@@ -39,10 +40,8 @@ class DenseMetric(NamedTuple):
         step, change, gradient = step / stretch, change * stretch, gradient * stretch
         curvature, length = jnp.sum(step * change), jnp.sqrt(jnp.sum(step * step))
         tilt = step / (length * jnp.sqrt(curvature)) - change / curvature
-        determinant = length / jnp.sqrt(curvature)
-        axes = stretch * (self.axes + jnp.outer(tilt, step @ self.axes))
-        duals = (self.duals - jnp.outer(step / determinant, tilt @ self.duals)) / stretch
-        return DenseMetric(axes, duals), gradient + tilt * jnp.sum(step * gradient)
+        axes = stretch * (self.axes + jnp.outer(tilt, self.to_space(step)))
+        return DenseMetric(axes), gradient + tilt * jnp.sum(step * gradient)
 
 
 class LimitedMetric(NamedTuple):
@@ -60,8 +59,8 @@ class LimitedMetric(NamedTuple):
     def to_space(self, steps: jax.Array) -> jax.Array:
         return steps * jnp.broadcast_to(self.lengths, steps.shape)
 
-    def slopes(self, gradient: jax.Array) -> jax.Array:
-        return gradient / self.lengths
+    def extents(self) -> jax.Array:
+        return self.lengths
 
     def newton_step(self, gradient: jax.Array) -> jax.Array:
         curvatures = jnp.sum(self.steps * self.changes, axis=1)

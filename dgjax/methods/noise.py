@@ -1,11 +1,16 @@
 """Random numbers, which are the main cost of an evolution strategy on a CPU."""
 
+import functools
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
+
+from dgjax.methods.kernels import as_one_kernel, take
+
+_LOW_15 = 2**15 - 1
 
 
 def key_at(key: jax.Array, counter: jax.Array | int) -> jax.Array:
@@ -22,19 +27,34 @@ def key_at(key: jax.Array, counter: jax.Array | int) -> jax.Array:
 
 def random_words(key: jax.Array, rows: int, columns: int) -> jax.Array:
     """Random uint32, using both words of each Threefry block where a uint32 draw uses one."""
-    if jax.dtypes.canonicalize_dtype(jnp.uint64) == jnp.uint64:
+
+    def draw(key: jax.Array) -> jax.Array:
+        if jax.dtypes.canonicalize_dtype(jnp.uint64) != jnp.uint64:
+            return jax.random.bits(key, (rows, columns), jnp.uint32)
         blocks = jax.random.bits(key, (math.ceil(rows / 2), columns), jnp.uint64)
-        words = jnp.concatenate([blocks.astype(jnp.uint32), (blocks >> 32).astype(jnp.uint32)])
-    else:
-        words = jax.random.bits(key, (rows, columns), jnp.uint32)
-    # Without the barrier XLA repeats the hashing inside every kernel that reads the words.
-    return lax.optimization_barrier(words[:rows])
+        return jnp.concatenate([blocks.astype(jnp.uint32), (blocks >> 32).astype(jnp.uint32)])
+
+    return as_one_kernel(draw, key)[:rows]
 
 
-def normal_from_bits(field: jax.Array, bits: int) -> jax.Array:
-    """A float32 normal from `bits` random bits: the midpoint quantiles, out to 4.3 at 16 bits."""
-    uniform = (field.astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0 ** (1 - bits) - 1
-    return math.sqrt(2) * lax.erf_inv(uniform)
+@functools.cache
+def _quantiles(log_normal_spread: float | None) -> np.ndarray:
+    """Looking a quantile up is several times faster than computing it."""
+    from scipy.special import ndtri
+
+    normals = ndtri((np.arange(_LOW_15 + 1) + 0.5) / (_LOW_15 + 1))
+    table = normals if log_normal_spread is None else np.exp(log_normal_spread * normals)
+    return table.astype(np.float32)
+
+
+def normal_from_bits(bits: jax.Array) -> jax.Array:
+    """A standard normal from the low 15 bits: one of 32,768 midpoint quantiles, out to 4.17."""
+    return take(_quantiles(None), (bits & _LOW_15).astype(jnp.int32))
+
+
+def log_normal_from_bits(bits: jax.Array, spread: float) -> jax.Array:
+    """exp(spread * normal), from the low 15 bits."""
+    return take(_quantiles(spread), (bits & _LOW_15).astype(jnp.int32))
 
 
 def index_from_bits(field: jax.Array, size: int) -> jax.Array:

@@ -85,7 +85,10 @@ class Portfolio(Method):
         key, *keys = jax.random.split(key, 1 + len(self.strategies))
         best, value = keep_best(points[0], values[0], points, values)
         zero, infinity = jnp.int32(0), jnp.full((), jnp.inf, task.dtype)
-        head_start = jnp.asarray([0.0, T("head1", 10.0), T("head2", 20.0)][: 1 + len(keys)], task.dtype) * task.dim
+        head_start = (
+            jnp.asarray([0.0, T("head1", 10.0), T("head2", 20.0)][: 1 + len(keys)], task.dtype)
+            * task.dim
+        )
         return PortfolioState(
             stage=jnp.int32(_CHOOSE),
             key=key,
@@ -112,10 +115,20 @@ class Portfolio(Method):
     def phases(self, task: Task) -> Phases:
         local = embed(on_lattice(self.local, task).phases(task), "local", self._after_local)
         strategies = (
-            embed(strategy.phases(task), "strategies", functools.partial(self._after_strategy, i), index=i)
+            embed(
+                strategy.phases(task),
+                "strategies",
+                functools.partial(self._after_strategy, i),
+                index=i,
+            )
             for i, strategy in enumerate(self.strategies)
         )
-        return Phase(None, self._choose), Phase(self._ask_seeds, self._tell_seeds), local, *strategies
+        return (
+            Phase(None, self._choose),
+            Phase(self._ask_seeds, self._tell_seeds),
+            local,
+            *strategies,
+        )
 
     def turn(self, task: Task, state: PortfolioState) -> jax.Array:
         turns, first = [_CHOOSE, _SEED], _DESCEND
@@ -135,12 +148,16 @@ class Portfolio(Method):
         used = jnp.maximum(state.evals - state.slice_start, 1).astype(task.dtype)
         shares = jnp.asarray([1, *self.shares], task.dtype)
         is_current = jnp.arange(len(shares), dtype=jnp.int32) == state.part
-        debts = state.debts + jnp.where(is_current, jnp.where(paid, self.discount, 1) * used / shares, 0)
+        debts = state.debts + jnp.where(
+            is_current, jnp.where(paid, self.discount, 1) * used / shares, 0
+        )
 
         fall, gap = state.local_before - state.local_value, state.local_value - state.best_value
         hopeless = (state.part == 0) & (gap > 0) & (fall < T("hopeless", 0.3) * gap)
         local_value = jnp.where(hopeless, jnp.inf, state.local_value)
-        needs_polish = state.best_value < state.polished_value - T("sig", 1e-9) * jnp.abs(state.best_value)
+        needs_polish = state.best_value < state.polished_value - T("sig", 1e-9) * jnp.abs(
+            state.best_value
+        )
         # Polishing a new best point may jump the queue, by a bounded amount.
         favour = jnp.where(needs_polish | (local_value <= state.best_value), T("favour", 0.7), 1)
         part = jnp.argmin(debts.at[0].multiply(favour)).astype(jnp.int32)
@@ -152,8 +169,14 @@ class Portfolio(Method):
             is_behind = state.best_value < strategy.parents(task, own)[1][0]
             adopted = strategy.adopt(task, own, jnp.int32(0), state.best, state.best_value)
             strategies.append(select(is_behind & (part == i + 1), like(own, adopted), own))
-        window = (T("win", 4.0) * (task.dim + 3))
-        length = jnp.where(part == 0, window, jnp.maximum(T("slice", 30.0) * task.dim, T("slicef", 0.05) * state.evals.astype(task.dtype)))
+        window = T("win", 4.0) * (task.dim + 3)
+        length = jnp.where(
+            part == 0,
+            window,
+            jnp.maximum(
+                T("slice", 30.0) * task.dim, T("slicef", 0.05) * state.evals.astype(task.dtype)
+            ),
+        )
         return state._replace(
             stage=jnp.where(part == 0, local_stage, _FIRST_STRATEGY + part - 1),
             slices=state.slices + 1,
@@ -176,12 +199,19 @@ class Portfolio(Method):
         draws = uniform_from_words(random_words(state.key, count + 1, task.dim), task.dtype)
         offsets = 2 * draws[1:] - 1
         starts = state.local_starts.astype(task.dtype)
-        spread = task.place(offsets * jnp.where(starts == 0, T("mid0", 0.5), 1), jnp.sqrt(1 + starts))
+        spread = task.place(
+            offsets * jnp.where(starts == 0, T("mid0", 0.5), 1), jnp.sqrt(1 + starts)
+        )
         radius = T("hopmax", 0.3) * T("hopmin", 0.03) ** draws[0, 0]
         hops = task.reflect(state.best[None] + radius * task.width[None] * offsets)
         points = jnp.where((state.local_starts % 2 == 1) & (T("hop", 1.0) > 0), hops, spread)
         skips = self._needs_polish(state) & (state.local_starts > 0)
-        return Request(points, jnp.where(skips, 0, jnp.minimum(count, jnp.asarray(T("seeds", 10.0)).astype(jnp.int32))))
+        return Request(
+            points,
+            jnp.where(
+                skips, 0, jnp.minimum(count, jnp.asarray(T("seeds", 10.0)).astype(jnp.int32))
+            ),
+        )
 
     def _tell_seeds(
         self, task: Task, state: PortfolioState, request: Request, values: jax.Array
@@ -209,7 +239,9 @@ class Portfolio(Method):
 
     def _after_local(self, task: Task, state: PortfolioState, request: Any, values: Any) -> Any:
         state = self._record(task, state, request, values)
-        value = state.local_value if request is None else jnp.minimum(state.local_value, values.min())
+        value = (
+            state.local_value if request is None else jnp.minimum(state.local_value, values.min())
+        )
         ended = (on_lattice(self.local, task).turn(task, state.local) == DONE) | (value == jnp.inf)
         return state._replace(
             stage=jnp.where(ended | (state.evals >= state.slice_end), _CHOOSE, _DESCEND),

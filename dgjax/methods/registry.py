@@ -16,11 +16,12 @@ from dgjax.methods.protocol import Method
 from dgjax.methods.scan import CoordinateScan
 
 _PLUS, _COMMA = EvolutionStrategy(selection="plus"), EvolutionStrategy(selection="comma")
-_SHORT_BUDGET_DG = DiscreteGradient(shrink=0.1)
 
 _NAMED: dict[str, tuple[Method, str]] = {
     "auto": (
-        Portfolio(local=DGMetric(patience=0), strategies=(CoordinateScan(), CMAES()), shares=(0.4, 3.0)),
+        Portfolio(
+            local=DGMetric(patience=0), strategies=(CoordinateScan(), CMAES()), shares=(0.4, 3.0)
+        ),
         "Global. The default: dg-metric, a coordinate scan and cma-es share the budget.",
     ),
     "dg-metric": (DGMetric(), "Local. Discrete gradients with a learned metric."),
@@ -29,11 +30,11 @@ _NAMED: dict[str, tuple[Method, str]] = {
     "es-plus": (_PLUS, "Global. The self-adaptive (10+100) evolution strategy (Algorithm 3)."),
     "es-comma": (_COMMA, "Global. The self-adaptive (10,100) evolution strategy (Algorithm 4)."),
     "dg-es-plus": (
-        Hybrid(strategy=_PLUS, local=_SHORT_BUDGET_DG),
+        Hybrid(strategy=_PLUS, local=DiscreteGradient()),
         "Global. es-plus with dg from its best parent (Algorithm 5).",
     ),
     "dg-es-comma": (
-        Hybrid(strategy=_COMMA, local=_SHORT_BUDGET_DG),
+        Hybrid(strategy=_COMMA, local=DiscreteGradient()),
         "Global. es-comma with dg from its best parent (Algorithm 6).",
     ),
 }

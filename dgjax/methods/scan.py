@@ -42,7 +42,9 @@ class CoordinateScan(Strategy):
         zero, brackets = jnp.int32(0), jnp.zeros((3, _BATCH), task.dtype)
         phase = (jax.random.key_data(key)[0] >> 9).astype(task.dtype) * 2.0**-23
         grid = jnp.zeros(_FINEST_GRID, task.dtype)
-        return ScanState(point, value, phase, zero, point[0], zero, grid, zero - 1, brackets, brackets)
+        return ScanState(
+            point, value, phase, zero, point[0], zero, grid, zero - 1, brackets, brackets
+        )
 
     def phases(self, task: Task) -> Phases:
         return Phase(self.ask, self.tell), Phase(None, self._choose_cells)
@@ -66,11 +68,15 @@ class CoordinateScan(Strategy):
     def _grid(self, task: Task, state: ScanState, indices: jax.Array) -> jax.Array:
         variable, sweep = state.lines % task.dim, self._sweep(task, state)
         lower, upper, width = task.lower[variable], task.upper[variable], task.width[variable]
-        span = width * jnp.where(task.is_open[variable], 4 * jnp.sqrt(1 + sweep.astype(task.dtype)), 1)
+        span = width * jnp.where(
+            task.is_open[variable], 4 * jnp.sqrt(1 + sweep.astype(task.dtype)), 1
+        )
         span = jnp.where(sweep % 3 == 2, T("zoom", 0.1) * span, span)
         start = jnp.maximum(jnp.minimum(state.origin - span / 2, upper - span), lower)
         size = self._grid_size(task, state).astype(task.dtype)
-        return jnp.clip(start + span * (indices.astype(task.dtype) + state.phase) / size, lower, upper)
+        return jnp.clip(
+            start + span * (indices.astype(task.dtype) + state.phase) / size, lower, upper
+        )
 
     def ask(self, task: Task, state: ScanState) -> Request:
         on_grid = self._grid(task, state, state.sampled + jnp.arange(_BATCH, dtype=jnp.int32))
@@ -80,7 +86,9 @@ class CoordinateScan(Strategy):
         # A line with few dips has few cells to refine, and after a few steps only the best pay.
         dips = jnp.sum(jnp.isfinite(state.bracket_values[1]), dtype=jnp.int32)
         count = jnp.where(state.refinements < 0, _BATCH, dips)
-        return Request(jnp.where(varies[None], positions[:, None], state.point[None]), count, positions)
+        return Request(
+            jnp.where(varies[None], positions[:, None], state.point[None]), count, positions
+        )
 
     def tell(self, task: Task, state: ScanState, request: Request, values: jax.Array) -> ScanState:
         point, value = keep_best(state.point, state.value, request.points, values)
@@ -89,7 +97,9 @@ class CoordinateScan(Strategy):
             sampled=state.sampled + _BATCH,
             values=lax.dynamic_update_slice(state.values, values, (state.sampled,)),
         )
-        brackets, bracket_values = _narrow(state.brackets, state.bracket_values, request.memo, values)
+        brackets, bracket_values = _narrow(
+            state.brackets, state.bracket_values, request.memo, values
+        )
         refined = gridded._replace(
             refinements=state.refinements + 1, brackets=brackets, bracket_values=bracket_values
         )
@@ -153,6 +163,8 @@ def _narrow(
         outer = jnp.where(is_lower, old[1], new)
         cuts_left = is_lower == is_right
         middle = jnp.where(is_lower, new, old[1])
-        return jnp.stack([jnp.where(cuts_left, outer, old[0]), middle, jnp.where(cuts_left, old[2], outer)])
+        return jnp.stack(
+            [jnp.where(cuts_left, outer, old[0]), middle, jnp.where(cuts_left, old[2], outer)]
+        )
 
     return update(brackets, positions), update(bracket_values, values)

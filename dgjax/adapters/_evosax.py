@@ -17,7 +17,11 @@ from dgjax.methods.settings import check_count, check_range
 
 _SEED, _EVOLVE = range(2)
 # Where evosax's states keep the points that they breed from, and those points' values.
-_BREEDING_FIELDS = ("population", "fitness"), ("population_best", "fitness_best"), ("mean", "fitness")
+_BREEDING_FIELDS = (
+    ("population", "fitness"),
+    ("population_best", "fitness_best"),
+    ("mean", "fitness"),
+)
 
 
 class EvosaxState(NamedTuple):

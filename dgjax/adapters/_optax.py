@@ -121,6 +121,8 @@ class OptaxSearch(LocalSearch):
             differenced=0,
         )
         shortest = 4 * jnp.finfo(task.dtype).eps / _reach(state.x, state.step)
+        lost_in_rounding = task.eps * jnp.abs(state.value / state.slope)
+        shortest = jnp.where(state.searching, jnp.maximum(shortest, lost_in_rounding), shortest)
         shortened = state._replace(line=line_search.shorten(line, rise, state.slope, shortest))
         is_stuck = (line.length <= 1.01 * shortest) & (line.too_short == 0)
         decreases = line_search.decreases_enough(line, rise, state.slope)
@@ -175,7 +177,7 @@ class OptaxSearch(LocalSearch):
         slope, reach = jnp.sum(gradient * step), _reach(x, step)
         # Without curvature to go by, a step has the objective's scale and may be lost in rounding.
         is_first = searches & (is_stale | ~state.searching)
-        length = jnp.where(is_first, jnp.maximum(1, jnp.sqrt(task.eps) / reach), 1)
+        length = jnp.where(is_first, jnp.maximum(1, task.eps**0.25 / reach), 1)
         idle = jnp.where(value < state.lowest, 0, state.idle + 1)
         stepped = state._replace(
             turn=jnp.where(idle > self.patience, DONE, _PROBE),

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import optimistix as optx
 
 from dgjax._drivers.compiled import _advance
-from dgjax._drivers.run import Run, RunState
+from dgjax._drivers.packing import Packed, Packing
+from dgjax._drivers.run import Run
 from dgjax._front.inputs import read_identity, read_job
 from dgjax._problem.bounds import Box, read_bounds
 from dgjax._problem.history import MOST_EVALS
@@ -21,8 +22,10 @@ _STEP_EVALS_PER_VARIABLE = 40
 
 class SolverState(NamedTuple):
     start: jax.Array
-    run: RunState
+    run: Packed  # Plain arrays: Optimistix's error checks cannot carry keys.
+    evals: jax.Array
     ended: jax.Array
+    failed: jax.Array
 
 
 class OptimistixSolver(optx.AbstractMinimiser):
@@ -63,15 +66,18 @@ class OptimistixSolver(optx.AbstractMinimiser):
             raise ValueError(f'Unknown option {name!r}. Choose from "lower", "upper" and "key".')
         flat = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(y)])
         start = jnp.clip(flat, *_box(y, options)).astype(flat.dtype)
-        return SolverState(start, self._run(fn, y, args, options, start).blank(), jnp.array(False))
+        blank, no = self._run(fn, y, args, options, start).blank(), jnp.asarray(False)
+        return SolverState(start, Packing(blank).pack(blank), jnp.int32(0), no, no)
 
     def step(
         self, fn: Any, y: Any, args: Any, options: Any, state: SolverState, tags: Any
     ) -> tuple[Any, SolverState, Any]:
         """Goes on with the search, and returns the best point so far."""
         run = self._run(fn, y, args, options, state.start)
-        advanced = _advance(run, state.run, _STEP_EVALS_PER_VARIABLE * len(state.start))
-        before, after = run.report(state.run), run.report(advanced)
+        packing = Packing(jax.eval_shape(run.blank))
+        paused = packing.unpack(state.run)
+        advanced = _advance(run, paused, _STEP_EVALS_PER_VARIABLE * len(state.start))
+        before, after = run.report(paused), run.report(advanced)
 
         def scaled(old: jax.Array, new: jax.Array) -> jax.Array:
             return jnp.abs(new - old) / (self.atol + self.rtol * jnp.abs(new))
@@ -79,18 +85,18 @@ class OptimistixSolver(optx.AbstractMinimiser):
         is_slight = (self.norm(_like(y, scaled(before.x, after.x))) < 1) & (
             scaled(before.fun, after.fun) < 1
         )
-        ended = ~after.live | ~jnp.isfinite(after.fun) | (is_slight & (after.fun < before.fun))
+        failed = ~jnp.isfinite(after.fun)
+        ended = ~after.live | failed | (is_slight & (after.fun < before.fun))
         y = _like(y, after.x)
-        return y, SolverState(state.start, advanced, ended), fn(y, args)[1]
+        state = SolverState(state.start, packing.pack(advanced), after.nfev, ended, failed)
+        return y, state, fn(y, args)[1]
 
     def terminate(
         self, fn: Any, y: Any, args: Any, options: Any, state: SolverState, tags: Any
     ) -> tuple[jax.Array, Any]:
         """Whether the search has ended, and whether it found a finite value."""
-        record = state.run.record
-        failed = state.ended & ~((record.nfev > 0) & jnp.isfinite(record.fun))
         results = optx.RESULTS
-        return state.ended, results.where(failed, results.nonfinite, results.successful)
+        return state.ended, results.where(state.failed, results.nonfinite, results.successful)
 
     def postprocess(
         self,
@@ -104,7 +110,7 @@ class OptimistixSolver(optx.AbstractMinimiser):
         result: Any,
     ) -> tuple[Any, Any, dict[str, Any]]:
         """Adds the number of evaluations to the statistics."""
-        return y, aux, {"num_evals": state.run.record.nfev}
+        return y, aux, {"num_evals": state.evals}
 
     def _run(self, fn: Any, y: Any, args: Any, options: Any, start: jax.Array) -> Run:
         job = read_job(

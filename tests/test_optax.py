@@ -66,7 +66,7 @@ def test_the_shortest_vector_follows_a_kink_and_vanishes_at_the_minimum():
 
 
 def test_one_variable():
-    assert dgjax.value_and_discrete_grad(jnp.sin)(0.0)[1] == pytest.approx(1, abs=1e-3)
+    assert jax.jit(dgjax.value_and_discrete_grad(jnp.sin))(0.0)[1] == pytest.approx(1, abs=1e-3)
 
 
 def test_bad_input_is_named():

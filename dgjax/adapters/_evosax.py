@@ -38,8 +38,9 @@ class EvosaxStrategy(Strategy):
     """An evosax algorithm as a strategy, alone or in a `Hybrid`.
 
     It starts from a uniform sample of the box, and restarts from a new one when its population
-    collapses to a point or turns NaN. A failed evaluation reaches it as a finite value that ranks
-    last. A hybrid improves its best point, which then replaces its mean or nearest member.
+    collapses to one point or one value, or turns NaN. A failed evaluation reaches it as a finite
+    value that ranks last. A hybrid improves its best point, which then replaces its mean or its
+    nearest member.
 
     Attributes:
         algorithm: A class from `evosax.algorithms`, or anything that builds an algorithm from
@@ -114,7 +115,7 @@ class EvosaxStrategy(Strategy):
         return hasattr(self._built(task), "get_population")
 
     def _params(self, task: Task) -> Any:
-        defaults, changes = self._built(task).default_params, self.params or {}
+        defaults, changes = _default_params(self._built(task)), self.params or {}
         known = [field.name for field in dataclasses.fields(defaults)]
         for name in changes.keys() - known:
             raise ValueError(f"EvosaxStrategy: params has {name!r}. The algorithm takes {known}.")
@@ -189,7 +190,8 @@ class EvosaxStrategy(Strategy):
             key_at(state.key, 1), members, _finite(values, rivals), own, self._params(task)
         )
         best, value = keep_best(state.best, state.best_value, request.points, values)
-        restarts = request.count == 0
+        is_level = jnp.abs(values - state.best_value) <= 8 * task.eps * jnp.abs(state.best_value)
+        restarts = (request.count == 0) | is_level.all()
         return EvosaxState(
             turn=jnp.where(restarts, _SEED, _EVOLVE),
             key=key_at(state.key, 3),
@@ -212,6 +214,13 @@ def _build(algorithm: Any, population_size: int, dim: int, dtype: Any) -> Any:
         except TypeError as error:
             error.add_note("Give the algorithm's further arguments with functools.partial.")
             raise
+
+
+@functools.lru_cache(maxsize=64)
+def _default_params(algorithm: Any) -> Any:
+    """Outside any trace, since some algorithms take shapes from what they compute here."""
+    with jax.core.eval_context():
+        return algorithm.default_params
 
 
 def _finite(values: jax.Array, rivals: jax.Array) -> jax.Array:

@@ -25,7 +25,7 @@ NEAR_ENOUGH = 1e-8  # Stopping this close to the minimum changes no printed digi
 
 @functools.cache
 def _family(members: tuple[str, ...]) -> Any:
-    """Problems of one dimension as one function, so that each method compiles five times, not 32."""
+    """Problems of one dimension as one function, so that a method compiles 5 times, not 32."""
     functions = [dgjax.problems.get(name).fun for name in members]
     return lambda x, which: jax.lax.switch(which, functions, x)
 

@@ -80,8 +80,7 @@ def _paper_problems() -> list[str]:
 def _paper_case(dtype: Any, tolerances: int, label: str, budget: int) -> Case:
     from dgjax import problems
 
-    name, instance = label.split("/")
-    problem = problems.get(name)
+    problem = problems.get(label.partition("/")[0])
     bounds = np.array(problem.bounds)
     if np.allclose(problem.x_min, bounds.mean(axis=1)):  # Or the box's centre would solve it.
         shares = np.random.default_rng(list(label.encode())).uniform(-0.3, 0.3, problem.dim)

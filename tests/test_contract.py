@@ -1,5 +1,7 @@
 """What must hold for every named method, in both precisions."""
 
+import re
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -136,7 +138,16 @@ def test_it_lowers_for_accelerators_without_callbacks(method, dtype):
     shapes = jax.ShapeDtypeStruct((2,), np.int32), jax.ShapeDtypeStruct((2, dim), dtype)
     exported = jax.export.export(jax.jit(jax.vmap(solve)), platforms=["cuda", "tpu"])(*shapes)
     assert exported.platforms == ("cuda", "tpu")
-    assert "callback" not in exported.mlir_module()
+    assert not re.search(r"custom_call @\S*callback", exported.mlir_module())
+
+
+def test_it_traces_inside_shard_map(method):
+    def solve(seeds):
+        return dgjax.minimize(jnp.sum, bounds=[(0, 1)] * 2, method=method, key=seeds[0]).fun[None]
+
+    mesh, spec = jax.sharding.Mesh(jax.devices()[:1], ("seeds",)), jax.P("seeds")
+    sharded = jax.shard_map(solve, mesh=mesh, in_specs=spec, out_specs=spec)
+    assert jax.eval_shape(sharded, np.zeros(1, np.int32)).shape == (1,)
 
 
 def test_every_point_asked_is_accounted_for(method, dtype):

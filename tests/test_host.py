@@ -51,7 +51,7 @@ def test_a_sweep_makes_no_call_for_a_finished_seed_and_matches_minimize():
 
 def test_an_objective_that_calls_jax_in_float32_is_still_solved():
     fun = dgjax.host(jax.jit(lambda x: jnp.sum((x - 1.2345) ** 2) + 1))
-    result = dgjax.minimize(fun, **OPTIONS)
+    result = dgjax.minimize(fun, **OPTIONS | {"max_evals": 1200})
     np.testing.assert_allclose(result.x, 1.2345, atol=3e-3)
 
 

@@ -41,7 +41,7 @@ def bundles(kind, rng, count=60, m=9, n=5):
 def test_it_meets_the_optimality_condition_and_agrees_with_nnls(kind, dtype):
     points = bundles(kind, np.random.default_rng(0)).astype(dtype)
     answers = solve_all(points, np.ones(points.shape[:2], bool), np.zeros(points.shape[:2], dtype))
-    tolerance = 300 * np.finfo(dtype).eps
+    tolerance = 300 * float(np.finfo(dtype).eps)
     for rows, x, weights in zip(*(np.asarray(a, float) for a in (points, *answers)), strict=True):
         assert weights.min() >= 0
         assert weights.sum() == pytest.approx(1, abs=tolerance)

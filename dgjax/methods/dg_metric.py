@@ -10,7 +10,6 @@ from jax import lax
 from dgjax._problem.task import Task
 from dgjax._problem.trees import select, static
 from dgjax.methods import line_search, stencil
-from dgjax.methods._tune import T
 from dgjax.methods.bundle import Bundle, add_gradient, bundle_of
 from dgjax.methods.fold import fold, unfold
 from dgjax.methods.line_search import Line
@@ -24,6 +23,8 @@ _BASE, _TRIAL, _SLOPE = range(3)
 _LARGEST_DENSE = 200
 _MEMORY = 30
 _LONGEST_BUNDLE = 12
+_CLEARANCE = 0.02  # Of the fold's margin.
+_COARSENESS = 1e-6, 0.01, 0.5  # For the first, second and later restarts in a row.
 
 
 class DGMetricState(NamedTuple):
@@ -101,7 +102,7 @@ class DGMetric(LocalSearch):
             turn=count,
             probing=count,
             descents=count,
-            x=unfold(task, points[best], clearance=T("clear", 0.02)),
+            x=unfold(task, points[best], clearance=_CLEARANCE),
             value=values[best],
             value_unit=number,
             metric=self._round_metric(task, 1.0),
@@ -122,11 +123,11 @@ class DGMetric(LocalSearch):
             restart_value=number,
             failures=count,
         )
-        return like(state, self._afresh(task, state, self.radius, T("fine", 1e-6)))
+        return like(state, self._afresh(task, state, self.radius, _COARSENESS[0]))
 
     def _afresh(self, task: Task, state: DGMetricState, radius: Any, coarseness: Any) -> Any:
         """Forgets the metric. The first gradient is then taken as after a step of length 0."""
-        size = jnp.max(jnp.abs(state.x) / task.width)
+        resolution = 64 * task.eps * jnp.max(jnp.abs(state.x) / task.width) / abs(radius)
         return state._replace(
             turn=_PROBE,
             probing=_BASE,
@@ -136,10 +137,7 @@ class DGMetric(LocalSearch):
             move=jnp.where(jnp.arange(task.dim) == 0, radius * task.width, 0),
             step_length=1,
             line=line_search.begin(0, task.dtype),
-            finest=jnp.maximum(
-                jnp.maximum(jnp.sqrt(task.eps), coarseness * T("first", 0.1)),
-                64 * task.eps * size / radius,
-            ),
+            finest=jnp.maximum(jnp.maximum(jnp.sqrt(task.eps), coarseness / 10), resolution),
             coarseness=coarseness,
             restart_value=state.value,
         )
@@ -164,7 +162,7 @@ class DGMetric(LocalSearch):
 
     def _shortest(self, state: DGMetricState) -> jax.Array:
         """Algorithm 1's lambda: the shortest trial, as a multiple of the step."""
-        return T("lam", 4.0) * state.finest / state.step_length
+        return 4 * state.finest / state.step_length
 
     def _probe_point(self, state: DGMetricState) -> jax.Array:
         beyond = jnp.where(state.probing == _SLOPE, self._spacing(state) / state.step_length, 0)
@@ -180,8 +178,11 @@ class DGMetric(LocalSearch):
         unit = jnp.where(state.value_unit > 0, state.value_unit, 1)
         walking = state._replace(turn=_WALK, probe_value=value, walked=0)
 
-        at_base = state._replace(value=value, trial_value=value, probing=_SLOPE)
-        at_base = at_base._replace(turn=jnp.where(jnp.isfinite(value), _PROBE, DONE))
+        at_base = select(
+            jnp.isfinite(value),
+            state._replace(value=value, trial_value=value, probing=_SLOPE),
+            state._replace(turn=_RESTART),
+        )
 
         rise = (value - state.value) / unit
         shortened = line_search.shorten(line, rise, slope, self._shortest(state))
@@ -241,9 +242,7 @@ class DGMetric(LocalSearch):
         # BFGS is quick to shorten an axis but slow to lengthen one. So after the first step the
         # frame is scaled to the curvature met, and later it may only grow (as in Al-Baali, 1998).
         fit = jnp.sqrt(jnp.sum(step * step) / curvature)
-        stretch = jnp.where(
-            state.value == state.restart_value, fit, jnp.clip(fit, 1, T("sc", 4.0)) ** T("us", 1.2)
-        )
+        stretch = jnp.where(state.value == state.restart_value, fit, jnp.clip(fit, 1, 4) ** 1.2)
         learned = state.metric.learn(step, change, gradient, stretch)
         is_sound = (curvature > 0) & jnp.isfinite(jnp.sum(learned[1] * learned[1]))
         metric, gradient = select(is_sound, learned, (state.metric, gradient))
@@ -251,9 +250,9 @@ class DGMetric(LocalSearch):
         move = state.line.length * state.move
         x, value = state.x + move, state.trial_value
         # The curvature is 1, so a difference is best at the root of the noise. It must also move x.
-        granule = _granule(jnp.append(state.walk_values, state.probe_value))
+        granule = stencil.granule(jnp.append(state.walk_values, state.probe_value))
         noise = jnp.maximum(task.eps * jnp.abs(value), granule) / unit
-        resolution = T("res", 16.0) * task.eps * jnp.max(jnp.abs(x) / metric.extents())
+        resolution = 16 * task.eps * jnp.max(jnp.abs(x) / metric.extents())
         state = state._replace(
             descents=state.descents + jnp.where(is_first, 0, 1),
             x=x,
@@ -261,7 +260,7 @@ class DGMetric(LocalSearch):
             value_unit=unit,
             restart_value=jnp.where(is_first, value, state.restart_value),
             metric=metric,
-            finest=jnp.maximum(T("hn", 0.7) * jnp.sqrt(noise), resolution) + task.eps**2,
+            finest=jnp.maximum(0.7 * jnp.sqrt(noise), resolution) + task.eps**2,
             bundle=state.bundle and bundle_of(gradient, len(state.bundle.weights)),
             last_move=jnp.where(is_first, state.last_move, jnp.max(jnp.abs(move) / task.width)),
         )
@@ -271,12 +270,10 @@ class DGMetric(LocalSearch):
         """Begins a line search, unless the step is lost in rounding."""
         move, length = state.metric.to_space(step), jnp.sqrt(jnp.sum(step * step))
         reach = jnp.max(jnp.abs(move) / task.width)
-        is_worthwhile = (
-            (length > T("conv", 1.0) * state.finest) & (reach > task.eps**1.5) & (reach < jnp.inf)
-        )
         # One width at most, or on an open variable as far again as the search has come.
-        farthest = jnp.maximum(T("far", 1.0), jnp.max(jnp.abs(state.x - task.centre) / task.width))
-        is_worthwhile &= farthest < jnp.finfo(task.dtype).max ** 0.75
+        farthest = jnp.maximum(1, jnp.max(jnp.abs(state.x - task.centre) / task.width))
+        is_worthwhile = (length > state.finest) & (reach > task.eps**1.5)
+        is_worthwhile &= reach + farthest < jnp.finfo(task.dtype).max ** 0.75
         worthwhile = state._replace(
             turn=_PROBE,
             probing=_TRIAL,
@@ -305,20 +302,11 @@ class DGMetric(LocalSearch):
         )
 
     def _restart(self, task: Task, state: DGMetricState) -> DGMetricState:
-        gain = state.restart_value - state.value
-        gained = gain > T("gain", 1e3) * task.eps * jnp.abs(state.value)
+        gained = state.restart_value - state.value > 1e3 * task.eps * jnp.abs(state.value)
         failures = jnp.where(gained & (state.last_move > task.eps**1.25), 1, state.failures + 1)
-        nearby = jnp.clip(T("near", 1e3) * state.last_move, task.eps**0.75, self.radius)
-        radius = jnp.where(failures == 1, nearby, self.radius)
-        coarseness = jnp.where(failures == 1, T("fine", 1e-6), jnp.where(failures == 2, 0.01, 0.5))
+        nearby = jnp.clip(1e3 * state.last_move, task.eps**0.75, self.radius)
+        # Odd restarts take their differences backward, in case the function fails just ahead.
+        radius = jnp.where(failures == 1, nearby, self.radius) * jnp.where(failures % 2, -1, 1)
+        coarseness = jnp.asarray(_COARSENESS, task.dtype)[jnp.minimum(failures, 3) - 1]
         state = self._afresh(task, state._replace(failures=failures), radius, coarseness)
         return state._replace(turn=jnp.where(failures > self.patience, DONE, _PROBE))
-
-
-def _granule(values: jax.Array) -> jax.Array:
-    """The lowest bit set in any value. Cancellation inside the objective shows as a coarse one."""
-    size = jnp.abs(values)
-    bits = lax.bitcast_convert_type(size, f"uint{jnp.finfo(values.dtype).bits}")
-    granules = size - lax.bitcast_convert_type(bits & (bits - 1), values.dtype)
-    finest = jnp.min(jnp.where(jnp.isfinite(size) & (size > 0), granules, jnp.inf))
-    return jnp.where(finest < jnp.inf, finest, 0)

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from dgjax.methods._tune import T
-
+_DECREASE, _FLATTENING = 0.2, 0.5  # Wolfe's c1 and c2. A gradient is dear, so they are strict.
 _MOST_TRIALS = 20
 
 
@@ -25,20 +24,18 @@ def begin(length: Any, dtype: Any) -> Line:
 
 
 def decreases_enough(line: Line, rise: jax.Array, slope: jax.Array) -> jax.Array:
-    return (rise < 0) & (rise <= T("c1", 0.2) * line.length * slope)
+    return (rise < 0) & (rise <= _DECREASE * line.length * slope)
 
 
 def is_long_enough(line: Line, slope_here: jax.Array, slope: jax.Array) -> jax.Array:
-    return ~(slope_here < T("c2", 0.5) * slope) | (line.trials >= _MOST_TRIALS)
+    return ~(slope_here < _FLATTENING * slope) | (line.trials >= _MOST_TRIALS)
 
 
 def shorten(line: Line, rise: jax.Array, slope: jax.Array, shortest: jax.Array) -> Line:
     """Backtracks to the vertex of a parabola, ever faster, or bisects a bracket."""
     vertex = jnp.nan_to_num(0.5 / (1 - rise / (line.length * slope)))
     is_early = line.trials < 3
-    factor = jnp.clip(
-        vertex, jnp.where(is_early, T("lo", 0.1), 0.03), jnp.where(is_early, 0.5, 0.2)
-    )
+    factor = jnp.clip(vertex, jnp.where(is_early, 0.1, 0.03), jnp.where(is_early, 0.5, 0.2))
     bracketed, gives_up = line.too_short > 0, line.trials >= _MOST_TRIALS
     inside = jnp.where(gives_up, line.too_short, (line.too_short + line.length) / 2)
     return Line(
@@ -51,6 +48,6 @@ def shorten(line: Line, rise: jax.Array, slope: jax.Array, shortest: jax.Array) 
 
 def lengthen(line: Line, slope_here: jax.Array, slope: jax.Array) -> Line:
     """Extrapolates to where the slope would vanish, or bisects a bracket."""
-    factor = jnp.clip(slope / jnp.minimum(slope - slope_here, 0.01 * slope), 2, T("grow", 4.0))
+    factor = jnp.clip(slope / jnp.minimum(slope - slope_here, 0.01 * slope), 2, 4)
     length = jnp.where(line.too_long > 0, (line.length + line.too_long) / 2, factor * line.length)
     return Line(length, line.length, line.too_long, line.trials + 1)

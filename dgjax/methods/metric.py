@@ -60,7 +60,7 @@ class LimitedMetric(NamedTuple):
         return steps * jnp.broadcast_to(self.lengths, steps.shape)
 
     def extents(self) -> jax.Array:
-        return self.lengths
+        return jnp.abs(self.lengths)
 
     def newton_step(self, gradient: jax.Array) -> jax.Array:
         curvatures = jnp.sum(self.steps * self.changes, axis=1)

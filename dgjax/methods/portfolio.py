@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from dgjax._problem.task import Task
-from dgjax._problem.trees import select
-from dgjax.methods._tune import T
+from dgjax._problem.trees import is_traced, select
 from dgjax.methods.integers import on_lattice
 from dgjax.methods.noise import key_at, random_words, uniform_from_words
 from dgjax.methods.protocol import (
@@ -28,6 +27,11 @@ from dgjax.methods.protocol import (
 from dgjax.methods.settings import check_kind, check_range
 
 _CHOOSE, _SEED, _DESCEND, _FIRST_STRATEGY = range(4)
+_SEEDS = 10
+_SHORTEST_HOP, _LONGEST_HOP = 0.01, 0.3  # In widths.
+_HEAD_START = 10  # Of each part on the next, in evaluations per variable.
+_HOPELESS_PACE = 0.3  # A local search must close this much of its gap to the best in each slice.
+_POLISH_FAVOUR = 0.7  # Lets work on the best point jump the queue, by a bounded amount.
 
 
 class PortfolioState(NamedTuple):
@@ -78,6 +82,8 @@ class Portfolio(Method):
             raise ValueError("Portfolio: strategies must be a tuple of Strategy instances.")
         if len(self.shares) != len(self.strategies):
             raise ValueError("Portfolio: give one share for each strategy.")
+        if not is_traced(self.shares) and not all(share > 0 for share in self.shares):
+            raise ValueError(f"Portfolio: shares must be positive, but are {self.shares}.")
 
     def init(
         self, task: Task, key: jax.Array, points: jax.Array, values: jax.Array
@@ -85,10 +91,7 @@ class Portfolio(Method):
         key, *keys = jax.random.split(key, 1 + len(self.strategies))
         best, value = keep_best(points[0], values[0], points, values)
         zero, infinity = jnp.int32(0), jnp.full((), jnp.inf, task.dtype)
-        head_start = (
-            jnp.asarray([0.0, T("head1", 10.0), T("head2", 20.0)][: 1 + len(keys)], task.dtype)
-            * task.dim
-        )
+        head_start = _HEAD_START * task.dim * jnp.arange(1 + len(keys), dtype=task.dtype)
         return PortfolioState(
             stage=jnp.int32(_CHOOSE),
             key=key,
@@ -143,39 +146,30 @@ class Portfolio(Method):
 
     def _choose(self, task: Task, state: PortfolioState) -> PortfolioState:
         """Charges the slice that has ended, and begins the next."""
-        gain = state.best_before - state.best_value
-        paid = gain > T("sig", 1e-9) * jnp.abs(state.best_value)
+        paid = _is_clearly_below(task, state.best_value, state.best_before)
         used = jnp.maximum(state.evals - state.slice_start, 1).astype(task.dtype)
-        shares = jnp.asarray([1, *self.shares], task.dtype)
-        is_current = jnp.arange(len(shares), dtype=jnp.int32) == state.part
-        debts = state.debts + jnp.where(
-            is_current, jnp.where(paid, self.discount, 1) * used / shares, 0
+        charges = (
+            jnp.where(paid, self.discount, 1) * used / jnp.asarray([1, *self.shares], task.dtype)
         )
+        is_current = jnp.arange(len(charges), dtype=jnp.int32) == state.part
+        debts = state.debts + jnp.where(is_current, charges, 0)
 
         fall, gap = state.local_before - state.local_value, state.local_value - state.best_value
-        hopeless = (state.part == 0) & (gap > 0) & (fall < T("hopeless", 0.3) * gap)
+        hopeless = (state.part == 0) & (gap > 0) & (fall < _HOPELESS_PACE * gap)
         local_value = jnp.where(hopeless, jnp.inf, state.local_value)
-        needs_polish = state.best_value < state.polished_value - T("sig", 1e-9) * jnp.abs(
-            state.best_value
-        )
-        # Polishing a new best point may jump the queue, by a bounded amount.
-        favour = jnp.where(needs_polish | (local_value <= state.best_value), T("favour", 0.7), 1)
-        part = jnp.argmin(debts.at[0].multiply(favour)).astype(jnp.int32)
-        resumes = (local_value < jnp.inf) & ~needs_polish
-        local_stage = jnp.where(resumes, _DESCEND, _SEED)
+        needs_polish = _needs_polish(task, state)
+        favour = jnp.where(needs_polish | (local_value <= state.best_value), _POLISH_FAVOUR, 1)
+        part = jnp.argmin(jnp.concatenate([favour * debts[:1], debts[1:]])).astype(jnp.int32)
+        local_stage = jnp.where((local_value < jnp.inf) & ~needs_polish, _DESCEND, _SEED)
 
         strategies = []
         for i, (strategy, own) in enumerate(zip(self.strategies, state.strategies, strict=True)):
             is_behind = state.best_value < strategy.parents(task, own)[1][0]
             adopted = strategy.adopt(task, own, jnp.int32(0), state.best, state.best_value)
             strategies.append(select(is_behind & (part == i + 1), like(own, adopted), own))
-        window = T("win", 4.0) * (task.dim + 3)
+        # About four steps of a local search. A strategy's slices grow with the run.
         length = jnp.where(
-            part == 0,
-            window,
-            jnp.maximum(
-                T("slice", 30.0) * task.dim, T("slicef", 0.05) * state.evals.astype(task.dtype)
-            ),
+            part == 0, 4 * (task.dim + 3), jnp.maximum(30 * task.dim, state.evals // 20)
         )
         return state._replace(
             stage=jnp.where(part == 0, local_stage, _FIRST_STRATEGY + part - 1),
@@ -185,32 +179,22 @@ class Portfolio(Method):
             part=part,
             debts=debts,
             slice_start=state.evals,
-            slice_end=state.evals + length.astype(jnp.int32),
+            slice_end=state.evals + length,
             best_before=state.best_value,
             local_before=local_value,
         )
 
-    def _needs_polish(self, state: PortfolioState) -> jax.Array:
-        return state.best_value < state.polished_value - T("sig", 1e-9) * jnp.abs(state.best_value)
-
     def _ask_seeds(self, task: Task, state: PortfolioState) -> Request:
         """Candidates for the next start: across the box, or every other time around the best."""
-        count = 16
-        draws = uniform_from_words(random_words(state.key, count + 1, task.dim), task.dtype)
-        offsets = 2 * draws[1:] - 1
-        starts = state.local_starts.astype(task.dtype)
-        spread = task.place(
-            offsets * jnp.where(starts == 0, T("mid0", 0.5), 1), jnp.sqrt(1 + starts)
-        )
-        radius = T("hopmax", 0.3) * T("hopmin", 0.03) ** draws[0, 0]
+        draws = uniform_from_words(random_words(state.key, _SEEDS + 1, task.dim), task.dtype)
+        offsets, starts = 2 * draws[1:] - 1, state.local_starts.astype(task.dtype)
+        # The first start is from the middle half of the box, which is nearer to most of it.
+        spread = task.place(jnp.where(starts == 0, offsets / 2, offsets), jnp.sqrt(1 + starts))
+        radius = _LONGEST_HOP * (_SHORTEST_HOP / _LONGEST_HOP) ** draws[0, 0]
         hops = task.reflect(state.best[None] + radius * task.width[None] * offsets)
-        points = jnp.where((state.local_starts % 2 == 1) & (T("hop", 1.0) > 0), hops, spread)
-        skips = self._needs_polish(state) & (state.local_starts > 0)
+        skips = _needs_polish(task, state) & (starts > 0)
         return Request(
-            points,
-            jnp.where(
-                skips, 0, jnp.minimum(count, jnp.asarray(T("seeds", 10.0)).astype(jnp.int32))
-            ),
+            jnp.where(state.local_starts % 2 == 1, hops, spread), jnp.where(skips, 0, _SEEDS)
         )
 
     def _tell_seeds(
@@ -218,7 +202,7 @@ class Portfolio(Method):
     ) -> PortfolioState:
         state = self._record(task, state, request, values)
         start = keep_best(request.points[0], values[0], request.points, values)
-        point, value = select(self._needs_polish(state), (state.best, state.best_value), start)
+        point, value = select(_needs_polish(task, state), (state.best, state.best_value), start)
         local = on_lattice(self.local, task).init(task, state.key, point[None], value[None])
         state = state._replace(
             key=key_at(state.key, 1),
@@ -259,3 +243,11 @@ class Portfolio(Method):
             stage=jnp.where(ended | (state.evals >= state.slice_end), _CHOOSE, state.stage),
             debts=jnp.where(retired, jnp.inf, state.debts),
         )
+
+
+def _is_clearly_below(task: Task, value: jax.Array, other: jax.Array) -> jax.Array:
+    return other - value > task.eps**0.75 * jnp.abs(value)
+
+
+def _needs_polish(task: Task, state: PortfolioState) -> jax.Array:
+    return _is_clearly_below(task, state.best_value, state.polished_value)

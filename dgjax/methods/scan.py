@@ -8,12 +8,12 @@ from jax import lax
 
 from dgjax._problem.task import Task
 from dgjax._problem.trees import select
-from dgjax.methods._tune import T
 from dgjax.methods.protocol import Phase, Phases, Request, Strategy, keep_best
 from dgjax.methods.selection import lowest
 
 _BATCH = 4  # Also the number of cells that are refined.
-_FINEST_GRID = 256
+_FIRST_GRID, _FINEST_GRID = 16, 256
+_FIRST_REFINEMENTS = 3
 _GOLDEN = 0.3819660112501051
 
 
@@ -61,9 +61,8 @@ class CoordinateScan(Strategy):
 
     def _grid_size(self, task: Task, state: ScanState) -> jax.Array:
         sweep = self._sweep(task, state)
-        size = T("g0", 16.0) * T("gg", 2.0) ** jnp.minimum(sweep - sweep // 3, 8).astype(task.dtype)
-        size = jnp.where(sweep % 3 == 2, size / 2, size)
-        return jnp.minimum(size.astype(jnp.int32) // _BATCH * _BATCH, _FINEST_GRID)
+        size = _FIRST_GRID << jnp.minimum(sweep - sweep // 3, 8)
+        return jnp.minimum(jnp.where(sweep % 3 == 2, size // 2, size), _FINEST_GRID)
 
     def _grid(self, task: Task, state: ScanState, indices: jax.Array) -> jax.Array:
         variable, sweep = state.lines % task.dim, self._sweep(task, state)
@@ -71,7 +70,7 @@ class CoordinateScan(Strategy):
         span = width * jnp.where(
             task.is_open[variable], 4 * jnp.sqrt(1 + sweep.astype(task.dtype)), 1
         )
-        span = jnp.where(sweep % 3 == 2, T("zoom", 0.1) * span, span)
+        span = jnp.where(sweep % 3 == 2, 0.1 * span, span)
         start = jnp.maximum(jnp.minimum(state.origin - span / 2, upper - span), lower)
         size = self._grid_size(task, state).astype(task.dtype)
         return jnp.clip(
@@ -83,7 +82,6 @@ class CoordinateScan(Strategy):
         refined = _next_in_bracket(state.brackets, state.bracket_values)
         positions = jnp.where(state.refinements < 0, on_grid, refined)
         varies = jnp.arange(task.dim, dtype=jnp.int32) == state.lines % task.dim
-        # A line with few dips has few cells to refine, and after a few steps only the best pay.
         dips = jnp.sum(jnp.isfinite(state.bracket_values[1]), dtype=jnp.int32)
         count = jnp.where(state.refinements < 0, _BATCH, dips)
         return Request(
@@ -110,7 +108,7 @@ class CoordinateScan(Strategy):
             sampled=jnp.int32(0),
             refinements=jnp.int32(-1),
         )
-        steps = T("ref", 3) + jnp.minimum(self._sweep(task, state), 4)
+        steps = _FIRST_REFINEMENTS + jnp.minimum(self._sweep(task, state), 4)
         is_refined = state.refinements + 1 >= steps
         return select(state.refinements < 0, gridded, select(is_refined, next_line, refined))
 

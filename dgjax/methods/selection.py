@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from dgjax._problem.trees import varying_like
 from dgjax.methods.kernels import as_one_kernel
 
 _MOST_STRIKES = 50
@@ -28,9 +29,8 @@ def ranks(values: jax.Array, count: jax.Array, tile: int) -> jax.Array:
             total = lax.dynamic_slice(totals, (own,), (tile,)) + ahead.sum(axis=1, dtype=jnp.int32)
             return lax.dynamic_update_slice(totals, total, (own,))
 
-        return lax.fori_loop(
-            jnp.int32(0), tiles * tiles, compare, jnp.zeros(len(values), jnp.int32)
-        )
+        totals = varying_like(jnp.zeros(len(values), jnp.int32), values)
+        return lax.fori_loop(jnp.int32(0), tiles * tiles, compare, totals)
 
     return as_one_kernel(compare_all, values, count // tile)
 

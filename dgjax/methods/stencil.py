@@ -89,3 +89,12 @@ def discrete_gradient(
     walk = jnp.where(moved, (probe + steps)[None], probe[None])
     values = jax.vmap(fun)(jnp.concatenate([x[None], probe[None], walk]))
     return assemble(values[0], values[1], values[2:], steps, offset)
+
+
+def granule(values: jax.Array) -> jax.Array:
+    """The lowest bit set in any value. Cancellation inside the objective shows as a coarse one."""
+    size = jnp.abs(values)
+    bits = lax.bitcast_convert_type(size, f"uint{jnp.finfo(values.dtype).bits}")
+    granules = size - lax.bitcast_convert_type(bits & (bits - 1), values.dtype)
+    finest = jnp.min(jnp.where(jnp.isfinite(size) & (size > 0), granules, jnp.inf))
+    return jnp.where(finest < jnp.inf, finest, 0)

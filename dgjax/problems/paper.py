@@ -1,6 +1,7 @@
 """The 32 problems of Abbass, Bagirov and Zhang (2003), who give names but no formulas."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +10,7 @@ from jax import Array
 from dgjax.problems.problem import Entry, indices
 
 pi = math.pi
+HARTMAN_DEPTHS = np.array([1, 1.2, 3, 3.2])
 
 
 def shubert(x: Array) -> Array:
@@ -61,9 +63,9 @@ def goldstein_price(x: Array) -> Array:
     return (1 + (a + b + 1) ** 2 * first) * (30 + (2 * a - 3 * b) ** 2 * second)
 
 
-def _hartman(x: Array, widths: list[list[float]], centres: list[list[float]]) -> Array:
+def _hartman(x: Array, widths: Any, centres: Any) -> Array:
     distances = jnp.asarray(widths, x.dtype) * (x[None] - jnp.asarray(centres, x.dtype)) ** 2
-    return -jnp.sum(jnp.asarray([1, 1.2, 3, 3.2], x.dtype) * jnp.exp(-distances.sum(axis=1)))
+    return -jnp.sum(jnp.asarray(HARTMAN_DEPTHS, x.dtype) * jnp.exp(-distances.sum(axis=1)))
 
 
 def hartman3(x: Array) -> Array:
@@ -76,20 +78,26 @@ def hartman3(x: Array) -> Array:
     return _hartman(x, [[3, 10, 30], [0.1, 10, 35], [3, 10, 30], [0.1, 10, 35]], centres)
 
 
+HARTMAN6 = np.array(
+    [
+        [
+            [10, 3, 17, 3.5, 1.7, 8],
+            [0.05, 10, 17, 0.1, 8, 14],
+            [3, 3.5, 1.7, 10, 17, 8],
+            [17, 8, 0.05, 10, 0.1, 14],
+        ],
+        [
+            [0.1312, 0.1696, 0.5569, 0.0124, 0.8283, 0.5886],
+            [0.2329, 0.4135, 0.8307, 0.3736, 0.1004, 0.9991],
+            [0.2348, 0.1451, 0.3522, 0.2883, 0.3047, 0.6650],
+            [0.4047, 0.8828, 0.8732, 0.5743, 0.1091, 0.0381],
+        ],
+    ]
+)  # Widths, then centres.
+
+
 def hartman6(x: Array) -> Array:
-    widths = [
-        [10, 3, 17, 3.5, 1.7, 8],
-        [0.05, 10, 17, 0.1, 8, 14],
-        [3, 3.5, 1.7, 10, 17, 8],
-        [17, 8, 0.05, 10, 0.1, 14],
-    ]
-    centres = [
-        [0.1312, 0.1696, 0.5569, 0.0124, 0.8283, 0.5886],
-        [0.2329, 0.4135, 0.8307, 0.3736, 0.1004, 0.9991],
-        [0.2348, 0.1451, 0.3522, 0.2883, 0.3047, 0.6650],
-        [0.4047, 0.8828, 0.8732, 0.5743, 0.1091, 0.0381],
-    ]
-    return _hartman(x, widths, centres)
+    return _hartman(x, *HARTMAN6)
 
 
 def hump(x: Array) -> Array:
@@ -130,7 +138,7 @@ def schaffer2(x: Array) -> Array:
     return q**0.25 * (1 + jnp.sin(50 * q**0.1) ** 2)
 
 
-_SHEKEL_WELLS = np.array(  # Four coordinates, then the inverse depth.
+SHEKEL_WELLS = np.array(  # Four coordinates, then the inverse depth.
     [
         [4, 4, 4, 4, 0.1],
         [1, 1, 1, 1, 0.2],
@@ -147,7 +155,7 @@ _SHEKEL_WELLS = np.array(  # Four coordinates, then the inverse depth.
 
 
 def _shekel(x: Array, count: int) -> Array:
-    wells = jnp.asarray(_SHEKEL_WELLS[:count], x.dtype)
+    wells = jnp.asarray(SHEKEL_WELLS[:count], x.dtype)
     return -jnp.sum(1 / (wells[:, 4] + jnp.sum((x[None] - wells[:, :4]) ** 2, axis=1)))
 
 
@@ -200,7 +208,14 @@ def penalized2(x: Array) -> Array:
 
 
 _SHUBERT = -186.730908831024, (-1.42512842832, -0.800321100472)
-_HARTMAN6 = 0.2016895110, 0.1500106918, 0.4768739742, 0.2753324305, 0.3116516166, 0.6573005341
+_HARTMAN6_MINIMISER = (
+    0.2016895110,
+    0.1500106918,
+    0.4768739742,
+    0.2753324305,
+    0.3116516166,
+    0.6573005341,
+)
 _SHEKEL5 = -10.1531996790582, (4.0000371528, 4.0001332766, 4.0000371528, 4.0001332766)
 _SHEKEL7 = -10.4029405668187, (4.0005729162, 4.0006893662, 3.9994897089, 3.9996061589)
 _SHEKEL10 = -10.5364098166920, (4.0007465316, 4.0005929341, 3.9996633980, 3.9995098006)
@@ -219,7 +234,7 @@ ENTRIES = [
     Entry(
         "F11", hartman3, 3, -3.86278214782076, (0.1146143386, 0.55564885, 0.8525469535), box=(0, 1)
     ),
-    Entry("F12", hartman6, 6, -3.32236801141551, _HARTMAN6, box=(0, 1)),
+    Entry("F12", hartman6, 6, -3.32236801141551, _HARTMAN6_MINIMISER, box=(0, 1)),
     Entry("F13", hump, 2, 1.0316285 - 1.031628453489877, (0.0898420131, -0.712656403), box=(-5, 5)),
     Entry("F15", levy1, None, 0, 1, box=(-10, 10)),
     Entry("F16", levy2, None, 0, 1, box=(-10, 10), note="The formula is a guess."),

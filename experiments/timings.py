@@ -1,0 +1,179 @@
+"""Single measurements for `experiments.speed`, which runs each in a process of its own."""
+
+import contextlib
+import dataclasses
+import io
+import json
+import os
+import resource
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+import dgjax
+from experiments.counter import Case
+from experiments.numpy_problems import FUNCTIONS
+from experiments.solvers import solve
+
+CHILDREN = 100
+
+
+def _seconds(work: Callable[[], Any], repeats: int = 1) -> float:
+    def once() -> float:
+        start = time.perf_counter()
+        jax.block_until_ready(work())
+        return time.perf_counter() - start
+
+    return min(once() for _ in range(repeats))
+
+
+def _megabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def _sweep(method: Any, seeds: int, evals: int, dim: int = 10, **options: Any) -> dgjax.Result:
+    problem = dgjax.problems.get("rastrigin", dim)
+    return dgjax.sweep(
+        problem.fun, bounds=problem.bounds, method=method, seeds=seeds, max_evals=evals, **options
+    )
+
+
+def sweep(
+    method: str,
+    settings: Any = None,
+    dim: int = 10,
+    seeds: int = 100,
+    evals: int = 30_000,
+    repeats: int = 2,
+) -> Any:
+    chosen = dgjax.methods.get(method).replace(**settings or {})
+    compiling = _seconds(lambda: _sweep(chosen, seeds, 1, dim))
+    seconds = _seconds(lambda: _sweep(chosen, seeds, evals, dim), repeats)
+    return {
+        "compile": compiling,
+        "seconds": seconds,
+        "rate": seeds * evals / seconds,
+        "megabytes": _megabytes(),
+    }
+
+
+def evosax(algorithm: str, dim: int = 10, seeds: int = 100, evals: int = 30_000) -> Any:
+    from evosax import algorithms
+    from evosax.algorithms.population_based.base import PopulationBasedAlgorithm
+
+    fun = jax.vmap(dgjax.problems.get("rastrigin", dim).fun)
+    strategy = getattr(algorithms, algorithm)(population_size=CHILDREN, solution=np.zeros(dim))
+    params = strategy.default_params
+
+    def generation(state: Any, key: jax.Array) -> tuple[Any, None]:
+        ask_key, tell_key = jax.random.split(key)
+        points, state = strategy.ask(ask_key, state, params)
+        return strategy.tell(tell_key, points, fun(points), state, params)[0], None
+
+    def run(key: jax.Array) -> jax.Array:
+        points = jax.random.uniform(key, (CHILDREN, dim), minval=-5.12, maxval=5.12)
+        start = (
+            (points, fun(points))
+            if isinstance(strategy, PopulationBasedAlgorithm)
+            else (points[0],)
+        )
+        state = strategy.init(key, *start, params)
+        return jax.lax.scan(generation, state, jax.random.split(key, evals // CHILDREN))[
+            0
+        ].best_fitness
+
+    keys, runs = jax.random.split(jax.random.key(0), seeds), jax.vmap(run)
+    if jax.device_count() > 1:
+        mesh, spec = jax.sharding.Mesh(jax.devices(), ("seeds",)), jax.P("seeds")
+        runs = jax.shard_map(runs, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
+    start = time.perf_counter()
+    compiled = jax.jit(runs).lower(keys).compile()
+    compiling = time.perf_counter() - start
+    return {"compile": compiling, "rate": seeds * evals / _seconds(lambda: compiled(keys), 2)}
+
+
+def _case(name: str, seed: int, evals: int | None, stop: bool) -> Case:
+    problem = dgjax.problems.get(name)
+    target = np.array([problem.f_min + 1e-6 if stop else -np.inf])
+    budget = evals or 10_000 * problem.dim
+    return Case(
+        f"{name}/{seed}", FUNCTIONS[name], problem.dim, problem.bounds, None, target, budget
+    )
+
+
+def _time_peer(solver: str, case: Case) -> float:
+    solve(solver, dataclasses.replace(case, budget=20))  # Imports are not timed.
+    return _seconds(lambda: solve(solver, case).nfev)
+
+
+def peer(solver: str, problem: str, seeds: int, evals: int | None = None, stop: bool = True) -> Any:
+    """Wall time with every core busy, as if the seeds were spread over the cores perfectly."""
+    import loky
+
+    cases, cores = [_case(problem, seed, evals, stop) for seed in range(seeds)], os.cpu_count() or 1
+    times = loky.get_reusable_executor(cores).map(_time_peer, [solver] * seeds, cases)
+    return {"seconds": sum(times) / cores}
+
+
+def race(problem: str, seeds: int) -> Any:
+    chosen, start = dgjax.problems.get(problem), time.perf_counter()
+    runs = dgjax.sweep(chosen.fun, bounds=chosen.bounds, seeds=seeds, target=chosen.f_min + 1e-6)
+    solved = float(np.mean(np.asarray(runs.status) == dgjax.Status.TARGET))
+    return {"seconds": time.perf_counter() - start, "solved": solved}
+
+
+def host(evals: int = 20_000) -> Any:
+    """Both call a cheap function one point at a time; its own time is taken off."""
+    import cma
+
+    fun, point, bounds = FUNCTIONS["rastrigin"], np.ones(10), [(-5.12, 5.12)] * 10
+    own = _seconds(lambda: [fun(point) for _ in range(evals)])
+    dgjax.minimize(dgjax.host(fun), bounds=bounds, max_evals=10)
+    ours = _seconds(lambda: dgjax.minimize(dgjax.host(fun), bounds=bounds, max_evals=evals))
+    options = {"bounds": [-5.12, 5.12], "maxfevals": evals, "verbose": -9, "verb_log": 0, "seed": 1}
+    calls: list[int] = []
+    theirs = _seconds(
+        lambda: cma.fmin2(lambda x: calls.append(1) or fun(x), point, 2, options, restarts=9)[0]
+    )
+    return {"auto": (ours - own) / evals, "pycma": theirs / len(calls) - own / evals}
+
+
+def seeds() -> Any:
+    _sweep("dg-es-plus", 100, 1)
+    figures = {
+        "100": _seconds(lambda: _sweep("dg-es-plus", 100, 10_000), 2),
+        "100 MB": _megabytes(),
+    }
+    figures["1000"] = _seconds(lambda: _sweep("dg-es-plus", 1000, 10_000))
+    _sweep("dg-es-plus", 10_000, 500)
+    return figures | {"10000 MB": _megabytes()}
+
+
+def overhead(evals: int = 200_000) -> Any:
+    def watched(evals: int) -> dgjax.Result:
+        with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
+            return _sweep(
+                "es-plus", 100, evals, progress=True, history=True, checkpoint=f"{folder}/c"
+            )
+
+    watched(1), _sweep("es-plus", 100, 1)
+    return {
+        "with": _seconds(lambda: watched(evals), 2),
+        "without": _seconds(lambda: _sweep("es-plus", 100, evals), 2),
+    }
+
+
+def command(evals: int) -> Any:
+    from dgjax.cli import main
+
+    line = f"run rastrigin --method dg-es-plus --seeds 100 --max-evals {evals} --no-cache"
+    return {"seconds": _seconds(lambda: main(line.split())), "megabytes": _megabytes()}
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](**json.loads(sys.argv[2]))))

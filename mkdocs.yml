@@ -1,0 +1,41 @@
+site_name: dgjax
+strict: true
+theme:
+  name: material
+  font: false
+markdown_extensions:
+  - pymdownx.superfences
+  - pymdownx.snippets:
+      check_paths: true
+  - tables
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            separate_signature: true
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+nav:
+  - index.md
+  - Using it:
+      - choosing-a-method.md
+      - problems-and-constraints.md
+      - sweeps.md
+      - checkpoints.md
+      - results.md
+      - command-line.md
+      - other-libraries.md
+      - writing-a-hybrid.md
+      - examples.md
+  - How it works:
+      - method.md
+      - architecture.md
+  - Evidence:
+      - benchmarks.md
+      - reproduction.md
+      - test-problems.md
+  - api.md

@@ -58,7 +58,7 @@ def _opened(fun: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any]
 
     def opened(closed_over: list[Any], *inputs: Any) -> Any:
         outputs = jax.core.eval_jaxpr(traced.jaxpr, closed_over, *jax.tree.leaves(inputs))
-        return jax.tree.structure(shapes).unflatten(outputs)
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return opened, list(traced.consts)
 

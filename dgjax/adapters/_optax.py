@@ -118,7 +118,7 @@ class OptaxSearch(LocalSearch):
             turn=jnp.where(jnp.isfinite(gradients).all(), _UPDATE, _DIFFERENCE),
             trial_value=value,
             trial_gradient=gradients[0],
-            differenced=0,
+            differenced=jnp.int32(0),
         )
         shortest = 4 * jnp.finfo(task.dtype).eps / _reach(state.x, state.step)
         lost_in_rounding = task.eps * jnp.abs(state.value / state.slope)
@@ -164,7 +164,7 @@ class OptaxSearch(LocalSearch):
         slope_here = jnp.sum(gradient * _inward(task, x, state.step))
         too_short = ~line_search.is_long_enough(state.line, slope_here, state.slope)
         lengthened = state._replace(
-            turn=_PROBE, line=line_search.lengthen(state.line, slope_here, state.slope)
+            turn=jnp.int32(_PROBE), line=line_search.lengthen(state.line, slope_here, state.slope)
         )
 
         free_gradient = -_inward(task, x, -gradient)
@@ -188,7 +188,7 @@ class OptaxSearch(LocalSearch):
             step=step,
             slope=slope,
             held=held,
-            searching=searches,
+            searching=jnp.asarray(searches),
             line=line_search.begin(length, task.dtype),
             lowest=jnp.minimum(value, state.lowest),
             idle=idle,
@@ -226,9 +226,9 @@ class OptaxSearch(LocalSearch):
             turn=jnp.where(gained, _PROBE, DONE),
             optimizer=self._blank(task, state),
             step=jnp.zeros_like(state.step),
-            searching=False,
+            searching=jnp.asarray(False),
             line=line_search.begin(0, task.dtype),
-            sides=2,
+            sides=jnp.int32(2),
             restart_value=state.value,
         )
 

@@ -162,8 +162,8 @@ class _Monitor:
         records, value = self._records, float(result.fun)
         if result.success and value not in records:
             records.append(value)
-        is_due = self._tol is not None and len(records) == records.maxlen
-        if is_due and np.ptp(records) <= self._tol * max(1, abs(value)):
+        gain = np.ptp(records) if len(records) == records.maxlen else np.inf
+        if self._tol is not None and gain <= self._tol * max(1, abs(value)):
             return _SUCCESS, "The last iterations gained less than tol."
         return (_MAXITER, "maxiter was reached.") if self._nit >= self._maxiter else None
 

@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import dgjax
-from dgjax.methods import DONE, DGMetric, EvolutionStrategy, Hybrid, LocalSearch
+from dgjax.methods import DONE, DGMetric, EvolutionStrategy, Hybrid, LocalSearch, keep_best
 
 
 class CompassState(NamedTuple):
@@ -32,13 +32,9 @@ class Compass(LocalSearch):
         return task.reflect(state.x + jnp.concatenate([steps, -steps]))
 
     def tell(self, task, state, request, values):
-        best = jnp.argmin(values)
-        improved = values[best] < state.value
-        return CompassState(
-            x=jnp.where(improved, request.points[best], state.x),
-            value=jnp.minimum(values[best], state.value),
-            step=jnp.where(improved, state.step, self.shrink * state.step),
-        )
+        x, value = keep_best(state.x, state.value, request.points, values)
+        step = jnp.where(value < state.value, state.step, self.shrink * state.step)
+        return CompassState(x, value, step)
 
     def turn(self, task, state):
         return jnp.where(state.step < task.eps, DONE, 0)

@@ -16,12 +16,13 @@ from dgjax._drivers.program import Program, split_job, x64_enabled
 from dgjax._drivers.run import Report, Run, RunState
 from dgjax._problem.history import MOST_EVALS
 from dgjax._problem.trees import varying_like
+from dgjax.methods.kernels import merging_kernels
 from dgjax.methods.protocol import DONE, Phase
 
 _RUNS = "runs"
 
 
-def _advance(run: Run, state: RunState, evals: Any) -> RunState:
+def advance_run(run: Run, state: RunState, evals: Any) -> RunState:
     """Steps until the run ends or has used `evals` more evaluations. Pausing changes nothing."""
     pause = state.record.nfev + jnp.minimum(evals, MOST_EVALS - state.record.nfev)
 
@@ -41,7 +42,7 @@ def _advance(run: Run, state: RunState, evals: Any) -> RunState:
 def solve(job: Job, identity: jax.Array) -> Report:
     """A whole run as one pure function."""
     run = Run(job, identity)
-    return run.report(_advance(run, varying_like(run.blank(), job, identity), MOST_EVALS))
+    return run.report(advance_run(run, varying_like(run.blank(), job, identity), MOST_EVALS))
 
 
 def _advance_block(
@@ -50,11 +51,12 @@ def _advance_block(
     def on_device(leaves: Any, identities: Any, packed: Packed, evals: Any) -> Any:
         def one(identity: jax.Array, packed: Packed) -> tuple[Packed, Report]:
             run = program.run(leaves, identity)
-            state = _advance(run, program.packing.unpack(packed), evals)
+            state = advance_run(run, program.packing.unpack(packed), evals)
             return program.packing.pack(state), run.report(state)
 
         if len(identities) > 1:
-            return jax.vmap(one)(identities, packed)
+            with merging_kernels(False):
+                return jax.vmap(one)(identities, packed)
         # Without vmap, loops need no masking of their carry.
         alone = one(*jax.tree.map(lambda array: array[0], (identities, packed)))
         return jax.tree.map(lambda array: array[None], alone)

@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from dgjax.methods.kernels import merging_kernels
+
 _WISHES: dict[str, Any] = {
     # Hoisting out of twenty nested loops takes a quarter of the compile time and gains nothing.
     # Splitting a small kernel over threads costs more than it saves: runs get a thread each.
@@ -18,7 +20,9 @@ _WISHES: dict[str, Any] = {
 @functools.cache
 def tuned_jit(fun: Any, platform: str, static: tuple[str, ...]) -> Any:
     """`jax.jit` with those options. It must be the outermost transform."""
-    return jax.jit(fun, static_argnames=static, compiler_options=_options(platform) or None)
+    options = _options(platform)
+    traced = merging_kernels("xla_disable_hlo_passes" in options)(fun)
+    return jax.jit(traced, static_argnames=static, compiler_options=options or None)
 
 
 @functools.cache

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optimistix as optx
 
-from dgjax._drivers.compiled import _advance
+from dgjax._drivers.compiled import advance_run
 from dgjax._drivers.packing import Packed, Packing
 from dgjax._drivers.run import Run
 from dgjax._front.inputs import read_identity, read_job
@@ -76,7 +76,7 @@ class OptimistixSolver(optx.AbstractMinimiser):
         run = self._run(fn, y, args, options, state.start)
         packing = Packing(jax.eval_shape(run.blank))
         paused = packing.unpack(state.run)
-        advanced = _advance(run, paused, _STEP_EVALS_PER_VARIABLE * len(state.start))
+        advanced = advance_run(run, paused, _STEP_EVALS_PER_VARIABLE * len(state.start))
         before, after = run.report(paused), run.report(advanced)
 
         def scaled(old: jax.Array, new: jax.Array) -> jax.Array:

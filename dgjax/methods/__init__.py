@@ -8,7 +8,7 @@ from dgjax.methods.dg_metric import DGMetric
 from dgjax.methods.es import EvolutionStrategy
 from dgjax.methods.hybrid import Hybrid
 from dgjax.methods.portfolio import Portfolio
-from dgjax.methods.protocol import DONE, LocalSearch, Method, Phase, Request, Strategy
+from dgjax.methods.protocol import DONE, LocalSearch, Method, Phase, Request, Strategy, keep_best
 from dgjax.methods.registry import get, names
 from dgjax.methods.scan import CoordinateScan
 from dgjax.methods.stencil import discrete_gradient
@@ -31,6 +31,7 @@ __all__ = [
     "Task",
     "discrete_gradient",
     "get",
+    "keep_best",
     "names",
     "nearest_point",
     "static",

@@ -23,7 +23,6 @@ _BASE, _TRIAL, _SLOPE = range(3)
 _LARGEST_DENSE = 200
 _MEMORY = 30
 _LONGEST_BUNDLE = 12
-_CLEARANCE = 0.02  # Of the fold's margin.
 _COARSENESS = 1e-6, 0.01, 0.5  # For the first, second and later restarts in a row.
 
 
@@ -102,7 +101,7 @@ class DGMetric(LocalSearch):
             turn=count,
             probing=count,
             descents=count,
-            x=unfold(task, points[best], clearance=_CLEARANCE),
+            x=unfold(task, points[best], _margin(task), clearance=1.0),
             value=values[best],
             value_unit=number,
             metric=self._round_metric(task, 1.0),
@@ -169,7 +168,7 @@ class DGMetric(LocalSearch):
         return state.x + (state.line.length + beyond) * state.move
 
     def _ask_probe(self, task: Task, state: DGMetricState) -> Request:
-        return Request(fold(task, self._probe_point(state))[None])
+        return Request(fold(task, self._probe_point(state), _margin(task))[None])
 
     def _tell_probe(
         self, task: Task, state: DGMetricState, request: Request, values: jax.Array
@@ -212,7 +211,7 @@ class DGMetric(LocalSearch):
         _, width = stencil.batch_shape(task.dim)
         moved = stencil.walked(task.dim, stencil.pivot_of(state.step), state.walked, width)
         offsets = state.metric.to_space(jnp.where(moved, self._spacing(state), 0))
-        points = fold(task, self._probe_point(state)[None] + offsets)
+        points = fold(task, self._probe_point(state)[None] + offsets, _margin(task))
         return Request(points, jnp.minimum(width, task.dim - 1 - state.walked))
 
     def _tell_walk(
@@ -310,3 +309,8 @@ class DGMetric(LocalSearch):
         coarseness = jnp.asarray(_COARSENESS, task.dtype)[jnp.minimum(failures, 3) - 1]
         state = self._afresh(task, state._replace(failures=failures), radius, coarseness)
         return state._replace(turn=jnp.where(failures > self.patience, DONE, _PROBE))
+
+
+def _margin(task: Task) -> float:
+    """A narrow one for the fold, which would bend a straight kink and slow the search along it."""
+    return float(jnp.finfo(task.dtype).eps) ** 0.4

@@ -1,6 +1,8 @@
 """Cheaper forms of operations in the innermost loops."""
 
-from collections.abc import Callable
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -9,14 +11,27 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 _LONGEST_FUSED_SUM = 32  # XLA splits a longer sum into several kernels.
 _MOST_FUSED_PRODUCTS = 4000
+_may_merge = contextvars.ContextVar("may_merge", default=False)
+
+
+@contextlib.contextmanager
+def merging_kernels(allowed: bool) -> Iterator[None]:
+    """Turns `as_one_kernel` on for a trace. XLA fails on it under `vmap` or with default options."""
+    token = _may_merge.set(allowed)
+    try:
+        yield
+    finally:
+        _may_merge.reset(token)
 
 
 def as_one_kernel(fun: Callable[..., jax.Array], *arrays: Any) -> jax.Array:
-    """`fun(*arrays)`, compiled as a single kernel even if it loops.
+    """`fun(*arrays)`, compiled as a single kernel even if it loops, where that is allowed.
 
     Otherwise each pass of a small loop is a dozen calls, which cost more than the work. `fun` must
-    be free of sorts, scatters and LAPACK calls. Other backends ignore the hint.
+    be free of sorts, scatters and LAPACK calls.
     """
+    if not _may_merge.get():
+        return fun(*arrays)
     return set_xla_metadata(jax.jit(fun)(*arrays), xla_cpu_small_call="true", inlineable="false")
 
 

@@ -13,6 +13,8 @@ from jax import lax
 
 from dgjax.methods.kernels import matmul
 
+_PRIOR = 1e-8  # Holds the scale of a variable that neither moves nor matters.
+
 
 class DenseMetric(NamedTuple):
     """BFGS in product form (Brodlie, Gourlay and Greenstadt): the inverse Hessian is A^T A."""
@@ -45,7 +47,7 @@ class DenseMetric(NamedTuple):
 
 
 class LimitedMetric(NamedTuple):
-    """L-BFGS on a diagonal frame, updated as in Gilbert and Lemarechal (1989). Memory is O(n)."""
+    """L-BFGS on a diagonal frame. Memory is O(n)."""
 
     lengths: jax.Array
     steps: jax.Array  # Newest first; unused rows are zero.
@@ -81,10 +83,19 @@ class LimitedMetric(NamedTuple):
     def learn(
         self, step: jax.Array, change: jax.Array, gradient: jax.Array, stretch: jax.Array
     ) -> tuple["LimitedMetric", jax.Array]:
-        """As for the dense form, except that the diagonal is always scaled to the newest pair."""
-        others = jnp.sum(change * change) * (1 - step * step / jnp.sum(step * step))
-        factors = jnp.sqrt(jnp.sum(step * change) / (others + change * change))
-        factors = jnp.clip(factors, 1e-6, 1e6)
-        steps = jnp.concatenate([step[None], self.steps[:-1]]) / factors[None]
-        changes = jnp.concatenate([change[None], self.changes[:-1]]) * factors[None]
-        return LimitedMetric(self.lengths * factors, steps, changes), gradient * factors
+        """As for the dense form, except that the frame is always fitted to the stored pairs.
+
+        Each axis is scaled so that steps and changes of gradient are equally large along it, which
+        is exact for a separable quadratic. Then all are scaled to the newest pair.
+        """
+        weight = lax.rsqrt(jnp.sum(step * change))
+        steps = jnp.concatenate([weight * step[None], self.steps[:-1]])
+        changes = jnp.concatenate([weight * change[None], self.changes[:-1]])
+        moved, changed = jnp.sum(steps * steps, axis=0), jnp.sum(changes * changes, axis=0)
+        ratios = (moved / jnp.mean(moved) + _PRIOR) / (changed / jnp.mean(changed) + _PRIOR)
+        factors = jnp.clip(jnp.sqrt(jnp.sqrt(ratios)), 1 / 3, 3)
+        factors *= lax.rsqrt(jnp.sum((factors * changes[0]) ** 2))
+        metric = LimitedMetric(
+            self.lengths * factors, steps / factors[None], changes * factors[None]
+        )
+        return metric, gradient * factors

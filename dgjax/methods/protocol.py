@@ -197,7 +197,10 @@ def embed(
         def tell(task: Task, state: Any, *answer: Any) -> Any:
             state = write(state, like(read(state), node.tell(task, read(state), *answer)))
             request, values = answer or (None, None)
-            return after(task, state, request, values[0] if node.gradient_cost else values)
+            if node.gradient_cost:  # The whole sees plain values, and their full cost.
+                request = request._replace(count=wanted(request) * (1 + node.gradient_cost))
+                values = values[0]
+            return after(task, state, request, values)
 
         return node._replace(ask=node.ask and ask, tell=tell)
 
@@ -223,7 +226,7 @@ def wanted(request: Request) -> jax.Array:
 def keep_best(
     point: jax.Array, value: jax.Array, points: jax.Array, values: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """The best of a point and a batch, the point winning ties."""
+    """The best of a point and a batch of rows, with its value. The point wins ties."""
     best = jnp.argmin(values)
     better = values[best] < value
     return jnp.where(better, points[best], point), jnp.where(better, values[best], value)

@@ -173,13 +173,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--problems", nargs="+", choices=DESIGNS, default=list(DESIGNS))
     parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--peer-seeds", type=int, default=3, help="fewer, as SciPy is slow")
     options = parser.parse_args()
     print("| Problem | n | `auto` solved | Median points | SciPy solved | Median points |")
     print("|---" * 6 + "|")
     for name in options.problems:
         design = DESIGNS[name]()
         cells = (
-            _cell(solver, design, options.seeds) for solver in (_auto, _differential_evolution)
+            _cell(_auto, design, options.seeds),
+            _cell(_differential_evolution, design, options.peer_seeds),
         )
         print(f"| {name} | {len(design.bounds)} | {' | '.join(cells)} |", flush=True)
 

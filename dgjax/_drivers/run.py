@@ -51,7 +51,7 @@ class Batch(NamedTuple):
 
     request: Request
     columns: jax.Array
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
     keys: jax.Array | None
 
 

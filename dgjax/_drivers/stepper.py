@@ -75,7 +75,7 @@ def _step(run: Run, state: RunState, answer: jax.Array) -> tuple[RunState, Quest
         keys = None if batch.keys is None else jnp.pad(jax.random.key_data(batch.keys), padding)
         return Question(jnp.pad(batch.columns.T, padding), keys, batch.count)
 
-    asks = [lambda: nothing, *(functools.partial(ask, phase) for phase in phases)]
+    asks: list[Any] = [lambda: nothing, *(functools.partial(ask, phase) for phase in phases)]
     return state, lax.switch(run.turn(state) - DONE, asks)
 
 

@@ -134,7 +134,7 @@ def seed_words(seed: Any) -> np.ndarray:
 
 def read_identity(key: Any) -> Any:
     """The identity of a lone run: its key's words, and cell 0."""
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    dtype, shape = getattr(key, "dtype", object), getattr(key, "shape", None)
     xp: Any = jnp if is_traced(key) else np
     if isinstance(key, numbers.Integral):
         words: Any = seed_words(key)

@@ -62,7 +62,7 @@ def _from_pairs(bounds: Any) -> Box:
     hint = (
         "Give one (low, high) pair per variable, such as [(-5, 5)] * n, or dgjax.Box(lower, upper)."
     )
-    if isinstance(bounds, ARRAYS) and bounds.ndim == 2 and bounds.shape[1] == 2:
+    if getattr(bounds, "ndim", 0) == 2 and bounds.shape[1] == 2:
         return Box(bounds[:, 0], bounds[:, 1])
     try:
         pairs = list(bounds)

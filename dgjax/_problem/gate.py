@@ -41,7 +41,7 @@ def admit(
     cost: jax.Array,
 ) -> Record:
     """Enters a batch, already passed through `rank_last`. Less violation beats a lower value."""
-    if violations is None:
+    if violations is None or record.violation is None:
         best, violation = jnp.argmin(values), None
         better = values[best] < record.fun
     else:

@@ -59,7 +59,7 @@ class Layout:
         xp = jnp if is_traced(tree) else np
         if jax.tree_util.all_leaves([tree]) and np.shape(tree) == (self.size,):
             return _numbers(xp, tree, name)
-        pieces = []
+        pieces: list[Any] = []
 
         def spread(value: Any, indices: Any) -> None:
             numbers = _numbers(xp, value, name)

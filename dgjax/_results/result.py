@@ -51,7 +51,7 @@ class Result:
     target: Any = None
     method: str = static("")
     maximize: bool = static(False)
-    axes: Axes = static(())  # noqa: RUF009
+    axes: Axes = static(())
 
     @property
     def message(self) -> Any:

@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from dgjax.methods.protocol import Scalar
 from dgjax.methods.wolfe import nearest_point
 
 
 class Bundle(NamedTuple):
     gradients: jax.Array
     weights: jax.Array
-    added: jax.Array  # Since it was last emptied; may exceed the number of rows.
+    added: Scalar  # Since it was last emptied; may exceed the number of rows.
 
 
 def empty_bundle(capacity: int, dim: int, dtype: Any) -> Bundle:

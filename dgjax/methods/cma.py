@@ -15,7 +15,7 @@ from dgjax.methods.cma_rates import Rates, rates_for
 from dgjax.methods.cma_search import Generation, Search
 from dgjax.methods.fold import fold, unfold
 from dgjax.methods.noise import key_at, normal_from_bits, random_words, uniform_from_words
-from dgjax.methods.protocol import Phase, Phases, Request, Strategy, keep_best, like
+from dgjax.methods.protocol import Phase, Phases, Request, Scalar, Strategy, keep_best, like
 from dgjax.methods.settings import check_count, check_range
 
 _SAMPLE, _UPDATE, _RESTART = range(3)
@@ -28,12 +28,12 @@ _PATIENCE = 30  # Idle generations, and as many again for each variable per chil
 
 
 class CMAState(NamedTuple):
-    turn: jax.Array
+    turn: Scalar
     key: jax.Array
     generations: jax.Array
     search: Search
     doublings: jax.Array
-    sampled: jax.Array
+    sampled: Scalar
     normals: jax.Array
     values: jax.Array
     large_runs: jax.Array

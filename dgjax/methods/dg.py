@@ -12,7 +12,7 @@ from dgjax._problem.trees import select, static
 from dgjax.methods import stencil
 from dgjax.methods.bundle import Bundle, add_gradient, empty_bundle
 from dgjax.methods.fold import fold, unfold
-from dgjax.methods.protocol import DONE, LocalSearch, Phase, Phases, Request
+from dgjax.methods.protocol import DONE, LocalSearch, Phase, Phases, Request, Scalar
 from dgjax.methods.settings import check_count, check_range
 from dgjax.methods.wolfe import norm
 
@@ -24,17 +24,17 @@ _LONGEST_BUNDLE = 60
 class DGState(NamedTuple):
     """Lengths and directions are in widths of the box."""
 
-    turn: jax.Array
+    turn: Scalar
     descents: jax.Array
     x: jax.Array  # Unfolded.
     value: jax.Array
     length: jax.Array  # lambda
     direction: jax.Array  # g
     slope: jax.Array  # |w|
-    reach: jax.Array  # The next probe is at x + reach * length * g: 0 for x, over 1 in step 3.
+    reach: Scalar  # The next probe is at x + reach * length * g: 0 for x, over 1 in step 3.
     probe_value: jax.Array
     walk_values: jax.Array
-    walked: jax.Array
+    walked: Scalar
     bundle: Bundle
 
 

@@ -14,7 +14,7 @@ from dgjax.methods.bundle import Bundle, add_gradient, bundle_of
 from dgjax.methods.fold import fold, unfold
 from dgjax.methods.line_search import Line
 from dgjax.methods.metric import DenseMetric, LimitedMetric
-from dgjax.methods.protocol import DONE, LocalSearch, Phase, Phases, Request, like
+from dgjax.methods.protocol import DONE, LocalSearch, Phase, Phases, Request, Scalar, like
 from dgjax.methods.settings import check_count, check_range
 from dgjax.methods.wolfe import norm
 
@@ -29,24 +29,24 @@ _COARSENESS = 1e-6, 0.01, 0.5  # For the first, second and later restarts in a r
 class DGMetricState(NamedTuple):
     """Steps and gradients are in the metric's frame; gradients and slopes in `value_unit`s."""
 
-    turn: jax.Array
-    probing: jax.Array  # What the next probe is for.
+    turn: Scalar
+    probing: Scalar  # What the next probe is for.
     descents: jax.Array
     x: jax.Array  # Unfolded.
     value: jax.Array
-    value_unit: jax.Array  # 0 until the first gradient after a start.
+    value_unit: Scalar  # 0 until the first gradient after a start.
     metric: Any
     gradient: jax.Array
     step: jax.Array
     move: jax.Array  # The step in space.
-    step_length: jax.Array
+    step_length: Scalar
     slope: jax.Array
     line: Line
     trial_value: jax.Array
     probe_value: jax.Array
     walk_values: jax.Array
-    walked: jax.Array
-    finest: jax.Array  # The shortest difference that rounding leaves useful.
+    walked: Scalar
+    finest: Scalar  # The shortest difference that rounding leaves useful.
     coarseness: jax.Array  # Above that, differences are this fraction of the step.
     bundle: Bundle | None
     last_move: jax.Array

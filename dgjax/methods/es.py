@@ -16,7 +16,7 @@ from dgjax.methods.noise import (
     normal_from_bits,
     random_words,
 )
-from dgjax.methods.protocol import Phase, Phases, Request, Strategy
+from dgjax.methods.protocol import Phase, Phases, Request, Scalar, Strategy
 from dgjax.methods.selection import lowest
 from dgjax.methods.settings import check_choice, check_count, check_range
 
@@ -28,7 +28,7 @@ class ESState(NamedTuple):
     """Parents are columns, best first, so that vector instructions run along the population."""
 
     key: jax.Array
-    generation: jax.Array  # -1 until the first parents have been drawn.
+    generation: Scalar  # -1 until the first parents have been drawn.
     points: jax.Array
     steps: jax.Array
     values: jax.Array

@@ -15,6 +15,7 @@ from dgjax.methods.protocol import (
     Phase,
     Phases,
     Request,
+    Scalar,
     Strategy,
     count_phases,
     embed,
@@ -35,7 +36,7 @@ class HybridState(NamedTuple):
     local: Any
     generation: jax.Array  # The last one after which local search was considered.
     parent: jax.Array  # The one under local search.
-    waiting: jax.Array  # Parents that still get their first local search.
+    waiting: Scalar  # Parents that still get their first local search.
     allowance: jax.Array  # Evaluations left in this call.
     point: jax.Array  # The best that the local search has seen since it started.
     value: jax.Array

@@ -16,6 +16,7 @@ from dgjax.methods.protocol import (
     Phase,
     Phases,
     Request,
+    Scalar,
     embed,
     keep_best,
     like,
@@ -40,8 +41,8 @@ class _State(NamedTuple):
     value: jax.Array
     stride: jax.Array  # In whole numbers.
     batch: jax.Array
-    failures: jax.Array  # Batches polled in vain at this stride.
-    descended: jax.Array  # Whether the continuous variables are optimised for these integers.
+    failures: Scalar  # Batches polled in vain at this stride.
+    descended: Scalar  # Whether the continuous variables are optimised for these integers.
 
 
 class _Alternating(Method):

@@ -16,7 +16,7 @@ _may_merge = contextvars.ContextVar("may_merge", default=False)
 
 @contextlib.contextmanager
 def merging_kernels(allowed: bool) -> Iterator[None]:
-    """Turns `as_one_kernel` on for a trace. XLA fails on it under `vmap` or with default options."""
+    """Turns `as_one_kernel` on. XLA can fail on it under `vmap`, or with default options."""
     token = _may_merge.set(allowed)
     try:
         yield

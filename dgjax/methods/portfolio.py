@@ -134,7 +134,8 @@ class Portfolio(Method):
         )
 
     def turn(self, task: Task, state: PortfolioState) -> jax.Array:
-        turns, first = [_CHOOSE, _SEED], _DESCEND
+        turns: list[Any] = [_CHOOSE, _SEED]
+        first = _DESCEND
         parts = on_lattice(self.local, task), *self.strategies
         for part, part_state in zip(parts, (state.local, *state.strategies), strict=True):
             turns.append(first + part.turn(task, part_state))

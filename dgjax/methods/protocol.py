@@ -13,6 +13,8 @@ from dgjax._problem.task import Task
 DONE = -1
 """The turn of a method that has converged."""
 
+Scalar = Any  # A field of a state that may be set to a Python number, which `like` then casts.
+
 
 class Request(NamedTuple):
     """Points that a method wants evaluated.
@@ -24,7 +26,7 @@ class Request(NamedTuple):
     """
 
     points: jax.Array
-    count: jax.Array | None = None
+    count: jax.Array | None = None  # type: ignore[assignment]
     memo: Any = None
 
 

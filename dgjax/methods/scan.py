@@ -8,7 +8,7 @@ from jax import lax
 
 from dgjax._problem.task import Task
 from dgjax._problem.trees import select
-from dgjax.methods.protocol import Phase, Phases, Request, Strategy, keep_best
+from dgjax.methods.protocol import Phase, Phases, Request, Scalar, Strategy, keep_best
 from dgjax.methods.selection import lowest
 
 _BATCH = 4  # Also the number of cells that are refined.
@@ -25,7 +25,7 @@ class ScanState(NamedTuple):
     origin: jax.Array
     sampled: jax.Array
     values: jax.Array
-    refinements: jax.Array  # -1 until the grid is complete.
+    refinements: Scalar  # -1 until the grid is complete.
     brackets: jax.Array  # (3, cells): left end, lowest point, right end.
     bracket_values: jax.Array
 

@@ -35,6 +35,7 @@ def interrupted(x):
         print("from Python")
         os.write(1, b"from C")
         atexit.register(print, "at exit")
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # Ignored in background jobs.
         signal.raise_signal(signal.SIGINT)
     return plain(x)
 

@@ -27,10 +27,12 @@ def test_each_seed_is_the_run_of_minimize():
 
 
 @pytest.mark.parametrize(
-    ("fun", "block_size"), [(bowl, None), (bowl, 5), (dgjax.host(bowl), 5)], ids=str
+    ("fun", "block_size"),
+    [(bowl, None), (bowl, 5), (dgjax.host(bowl), 5)],
+    ids=["compiled", "blocks", "host"],
 )
 def test_a_grid_and_data_land_on_their_axes(fun, block_size):
-    centres, steps = np.array([-2.0, 0.5, 3.0]), [1e-9, 0.3]
+    centres, steps = np.array([-2.0, 0.5, 3.0]), [1e-25, 0.3]
     varied = {"grid": {"step_size": steps}, "batch_args": centres, "block_size": block_size}
     runs = dgjax.sweep(fun, **ES, seeds=2, **varied)
     assert runs.axes == (("step_size", tuple(steps)), ("data", (0, 1, 2)), ("seed", (0, 1)))

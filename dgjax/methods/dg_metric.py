@@ -23,6 +23,7 @@ _BASE, _TRIAL, _SLOPE = range(3)
 _LARGEST_DENSE = 200
 _MEMORY = 30
 _LONGEST_BUNDLE = 12
+_DECREASE, _FLATTENING = 0.2, 0.5  # Wolfe's c1 and c2. A gradient is dear, so they are strict.
 _COARSENESS = 1e-6, 0.01, 0.5  # For the first, second and later restarts in a row.
 
 
@@ -188,7 +189,7 @@ class DGMetric(LocalSearch):
         no_descent = (line.length <= 1.01 * self._shortest(state)) & (line.too_short == 0)
         can_gather = jnp.isfinite(value) & (state.bundle is not None)
         at_trial = select(
-            line_search.decreases_enough(line, rise, slope),
+            line_search.decreases_enough(line, rise, slope, _DECREASE),
             state._replace(trial_value=value, probing=_SLOPE),
             select(
                 no_descent,
@@ -199,7 +200,7 @@ class DGMetric(LocalSearch):
 
         slope_here = (value - state.trial_value) / unit * state.step_length / self._spacing(state)
         at_slope = select(
-            (line.length == 0) | line_search.is_long_enough(line, slope_here, slope),
+            (line.length == 0) | line_search.is_long_enough(line, slope_here, slope, _FLATTENING),
             walking,
             state._replace(line=line_search.lengthen(line, slope_here, slope), probing=_TRIAL),
         )

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-_DECREASE, _FLATTENING = 0.2, 0.5  # Wolfe's c1 and c2. A gradient is dear, so they are strict.
 _MOST_TRIALS = 20
 
 
@@ -23,12 +22,14 @@ def begin(length: Any, dtype: Any) -> Line:
     return Line(jnp.asarray(length, dtype), zero, zero, jnp.int32(0))
 
 
-def decreases_enough(line: Line, rise: jax.Array, slope: jax.Array) -> jax.Array:
-    return (rise < 0) & (rise <= _DECREASE * line.length * slope)
+def decreases_enough(line: Line, rise: jax.Array, slope: jax.Array, c1: float = 1e-4) -> jax.Array:
+    return (rise < 0) & (rise <= c1 * line.length * slope)
 
 
-def is_long_enough(line: Line, slope_here: jax.Array, slope: jax.Array) -> jax.Array:
-    return ~(slope_here < _FLATTENING * slope) | (line.trials >= _MOST_TRIALS)
+def is_long_enough(
+    line: Line, slope_here: jax.Array, slope: jax.Array, c2: float = 0.9
+) -> jax.Array:
+    return ~(slope_here < c2 * slope) | (line.trials >= _MOST_TRIALS)
 
 
 def shorten(line: Line, rise: jax.Array, slope: jax.Array, shortest: jax.Array) -> Line:

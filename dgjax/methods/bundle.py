@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from dgjax.methods.kernels import matmul
 from dgjax.methods.protocol import Scalar
 from dgjax.methods.wolfe import nearest_point
 
@@ -37,7 +38,9 @@ def add_gradient(bundle: Bundle, gradient: jax.Array) -> tuple[Bundle, jax.Array
     crowded = jnp.all(weights > 0)
     slot = jnp.where(bundle.added < capacity, bundle.added, jnp.argmin(weights).astype(jnp.int32))
     merged = crowded & (rows == (slot + 1) % capacity)
-    gradients = jnp.where(merged[:, None], (weights @ bundle.gradients)[None], bundle.gradients)
+    gradients = jnp.where(
+        merged[:, None], matmul(weights, bundle.gradients)[None], bundle.gradients
+    )
     gradients = jnp.where((rows == slot)[:, None], gradient[None], gradients)
     weights = jnp.where(crowded, merged.astype(weights.dtype), weights)
     shortest, weights = nearest_point(gradients, rows <= bundle.added, weights)

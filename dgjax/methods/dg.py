@@ -12,6 +12,7 @@ from dgjax._problem.trees import select, static
 from dgjax.methods import stencil
 from dgjax.methods.bundle import Bundle, add_gradient, empty_bundle
 from dgjax.methods.fold import fold, unfold
+from dgjax.methods.kernels import LONGEST_FUSED_SUM, as_one_kernel
 from dgjax.methods.protocol import DONE, LocalSearch, Phase, Phases, Request, Scalar
 from dgjax.methods.settings import check_count, check_range
 from dgjax.methods.wolfe import norm
@@ -96,7 +97,7 @@ class DiscreteGradient(LocalSearch):
         return (
             Phase(self._ask_probe, self._tell_probe, common=True),
             Phase(self._ask_walk, self._tell_walk, common=True),
-            Phase(None, self._find_direction),
+            Phase(None, self._solve),
         )
 
     def turn(self, task: Task, state: DGState) -> jax.Array:
@@ -169,6 +170,11 @@ class DiscreteGradient(LocalSearch):
             walk_values=lax.dynamic_update_slice(state.walk_values, values, (state.walked,)),
             walked=walked,
         )
+
+    def _solve(self, task: Task, state: DGState) -> DGState:
+        if max(state.bundle.gradients.shape) > LONGEST_FUSED_SUM:
+            return self._find_direction(task, state)
+        return as_one_kernel(lambda state: self._find_direction(task, state), state)
 
     def _find_direction(self, task: Task, state: DGState) -> DGState:
         """Steps 5, 2 and 3 of Algorithm 1."""

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
-_LONGEST_FUSED_SUM = 32  # XLA splits a longer sum into several kernels.
+LONGEST_FUSED_SUM = 32  # XLA splits a longer sum into several kernels.
 _MOST_FUSED_PRODUCTS = 4000
 _may_merge = contextvars.ContextVar("may_merge", default=False)
 
@@ -24,11 +24,11 @@ def merging_kernels(allowed: bool) -> Iterator[None]:
         _may_merge.reset(token)
 
 
-def as_one_kernel(fun: Callable[..., jax.Array], *arrays: Any) -> jax.Array:
+def as_one_kernel(fun: Callable[..., Any], *arrays: Any) -> Any:
     """`fun(*arrays)`, compiled as a single kernel even if it loops, where that is allowed.
 
     Otherwise each pass of a small loop is a dozen calls, which cost more than the work. `fun` must
-    be free of sorts, scatters and LAPACK calls.
+    be free of sorts, scatters and library calls.
     """
     if not _may_merge.get():
         return fun(*arrays)
@@ -43,6 +43,6 @@ def take(array: Any, indices: jax.Array) -> jax.Array:
 
 def matmul(left: jax.Array, right: jax.Array) -> jax.Array:
     """`left @ right` for a matrix `right`. A small one is fused, to save a library call."""
-    if len(right) > _LONGEST_FUSED_SUM or left.size * right.shape[1] > _MOST_FUSED_PRODUCTS:
+    if len(right) > LONGEST_FUSED_SUM or left.size * right.shape[1] > _MOST_FUSED_PRODUCTS:
         return left @ right
     return jnp.sum(left[..., None] * jnp.expand_dims(right, range(left.ndim - 1)), axis=-2)

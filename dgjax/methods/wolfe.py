@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from dgjax._problem.trees import varying_like
+from dgjax.methods.kernels import matmul
 
 
 class NearestPoint(NamedTuple):
@@ -68,12 +69,12 @@ def nearest_point(points: Any, mask: Any = None, weights: Any = None) -> Nearest
     shares = (index == shortest).astype(points.dtype)
     if weights is not None:
         warm = jnp.where(usable & (weights > 0) & (levels > 0), weights / levels, 0)
-        shares = jnp.where(jnp.any(warm > 0) & ~trivial, warm / jnp.dot(warm, levels), shares)
+        shares = jnp.where(jnp.any(warm > 0) & ~trivial, warm / jnp.sum(warm * levels), shares)
 
     def most_violated(search: _Search) -> _Search:
         """Step 1: the row with the lowest <X, p> - |X|^2 joins the corral."""
-        x = search.shares @ units
-        gaps = jnp.where(usable, units @ x - jnp.dot(x, x) * levels, jnp.inf)
+        x = matmul(search.shares, units)
+        gaps = jnp.where(usable, matmul(x, units.T) - jnp.sum(x * x) * levels, jnp.inf)
         rounding = 4 * jnp.finfo(x.dtype).eps * jnp.sum(search.shares)
         row = lax.argmin(jnp.where(search.corral, jnp.inf, gaps), 0, jnp.int32)
         unsettled = (search.solves == 0) & (jnp.min(gaps) < -rounding)  # A poor warm start.
@@ -117,16 +118,28 @@ def nearest_point(points: Any, mask: Any = None, weights: Any = None) -> Nearest
     )
     weights = search.shares * levels
     weights = jnp.where(usable, weights / jnp.sum(weights), 0)
-    return NearestPoint(weights @ points, weights)
+    return NearestPoint(matmul(weights, points), weights)
 
 
 def _affine_minimiser(units: jax.Array, levels: jax.Array, corral: jax.Array) -> jax.Array:
-    """Step 2 as least squares: [Q; levels] u = [0; 1], with u held at 0 outside the corral."""
+    """Step 2 as least squares: [Q; levels] u = [0; 1], with u held at 0 outside the corral.
+
+    Modified Gram-Schmidt on the right side too is as stable as Householder's QR. It visits only
+    the corral, and needs no LAPACK call. Each row carries the combination that made it.
+    """
     m, n = units.shape
-    columns = jnp.where(corral[None], jnp.concatenate([units.T, levels[None]]), 0)
-    matrix = jnp.concatenate([columns, jnp.diag(~corral).astype(units.dtype)])
-    right_side = (jnp.arange(len(matrix)) == n).astype(units.dtype)
-    triangle = jnp.linalg.qr(jnp.concatenate([matrix, right_side[:, None]], axis=1), mode="r")
-    solution = jax.scipy.linalg.solve_triangular(triangle[:m, :m], triangle[:m, m])
-    solution = jnp.where(corral, solution, 0)
-    return solution / jnp.dot(solution, levels)
+    index = jnp.arange(m, dtype=jnp.int32)
+    right_side = (jnp.arange(n + 1) == n).astype(units.dtype)
+    vectors = jnp.concatenate([jnp.column_stack([units, levels]), right_side[None]])
+    rows = jnp.concatenate([vectors, jnp.eye(m + 1, m, dtype=units.dtype)], axis=1)
+
+    def project_out(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        rows, waiting = carry
+        pivot = lax.argmax(waiting, 0, jnp.int32)
+        row = lax.dynamic_index_in_dim(rows, pivot, allow_negative_indices=False)
+        overlaps = jnp.sum(rows[:, : n + 1] * row[:, : n + 1], axis=1, keepdims=True)
+        return rows - overlaps / jnp.sum(row[:, : n + 1] ** 2) * row, waiting & (index != pivot)
+
+    rows, _ = lax.while_loop(lambda carry: jnp.any(carry[1]), project_out, (rows, corral))
+    solution = rows[m, n + 1 :]
+    return solution / jnp.sum(solution * levels)

@@ -123,10 +123,10 @@ def scaling() -> Iterator[Row]:
 
 
 def memory() -> Iterator[Row]:
-    usual, tenth = (_measure("command", evals=evals) for evals in (1_000_000, 100_000))
-    what = "Peak memory of `dgjax run`, 100 seeds of 1,000,000 against 100,000"
-    yield _amounts(what, usual["megabytes"], tenth["megabytes"], "MB")
-    yield _amounts("Wall time of those", usual["seconds"], tenth["seconds"])
+    usual, tenfold = (_measure("command", evals=evals) for evals in (1_000_000, 10_000_000))
+    what = "Peak memory of `dgjax run`, 100 seeds of 10,000,000 against 1,000,000"
+    yield _amounts(what, tenfold["megabytes"], usual["megabytes"], "MB")
+    yield _amounts("Wall time of those", tenfold["seconds"], usual["seconds"])
 
 
 BENCHMARKS: dict[str, Callable[[], Iterator[Row]]] = {

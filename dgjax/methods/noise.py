@@ -2,6 +2,7 @@
 
 import functools
 import math
+import statistics
 from typing import Any
 
 import jax
@@ -40,9 +41,8 @@ def random_words(key: jax.Array, rows: int, columns: int) -> jax.Array:
 @functools.cache
 def _quantiles(log_normal_spread: float | None) -> np.ndarray:
     """Looking a quantile up is several times faster than computing it."""
-    from scipy.special import ndtri
-
-    normals = ndtri((np.arange(_LOW_15 + 1) + 0.5) / (_LOW_15 + 1))
+    midpoints = (np.arange(_LOW_15 + 1) + 0.5) / (_LOW_15 + 1)
+    normals = np.array(list(map(statistics.NormalDist().inv_cdf, midpoints.tolist())))
     table = normals if log_normal_spread is None else np.exp(log_normal_spread * normals)
     return table.astype(np.float32)
 

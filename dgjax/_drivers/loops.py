@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from dgjax._problem.trees import static
@@ -27,27 +28,29 @@ def run_phases(
 ) -> State:
     """Steps the phase whose turn it is, until it is no phase's turn."""
 
-    def with_turn(state: State) -> _Gathered:
-        return _gather((state, turn(state)))
+    def advance(phase: Phase, carry: _Gathered) -> _Gathered:
+        before = carry.scatter()
+        state = step(phase, before[1])
+        return carry.updated(before, (jnp.asarray(turn(state), jnp.int32), state))
 
     def loop(node: Any, first: int, carry: _Gathered) -> _Gathered:
         while not isinstance(node, Phase) and len(node) == 1:
             node = node[0]
 
         def has_turn(carry: _Gathered) -> jax.Array:
-            position = carry.scatter()[1]
+            position = carry.scalars["int32"][0]
             return (first <= position) & (position < first + count_phases((node,)))
 
         def body(carry: _Gathered) -> _Gathered:
             if isinstance(node, Phase):
-                return with_turn(step(node, carry.scatter()[0]))
+                return advance(node, carry)
             for position, child in enumerate(node):
                 carry = loop(child, first + count_phases(node[:position]), carry)
             return carry
 
         return lax.while_loop(has_turn, body, carry)
 
-    return loop(phases, 0, with_turn(state)).scatter()[0]
+    return loop(phases, 0, _gather((jnp.asarray(turn(state), jnp.int32), state))).scatter()[1]
 
 
 @jax.tree_util.register_dataclass
@@ -66,26 +69,48 @@ class _Gathered:
 
     def scatter(self) -> Any:
         """The original pytree."""
-        sources = {name: iter(vector) for name, vector in self.scalars.items()}
+        sources = {name: iter(_unstack(vector)) for name, vector in self.scalars.items()}
         arrays = iter(self.arrays)
         return self.treedef.unflatten(next(sources[g] if g else arrays) for g in self.groups)
+
+    def updated(self, before: Any, after: Any) -> "_Gathered":
+        """Holds `after`, writing only the scalars in which it differs from what `scatter` gave."""
+        old, new = (_by_group(self.groups, jax.tree.leaves(tree)) for tree in (before, after))
+        scalars = {}
+        for name, vector in self.scalars.items():
+            changes = {i: leaf for i, leaf in enumerate(new[name]) if leaf is not old[name][i]}
+            scalars[name] = _overwrite(vector, changes)
+        return dataclasses.replace(self, scalars=scalars, arrays=new[None])
 
 
 def _gather(tree: Any) -> _Gathered:
     leaves, treedef = jax.tree.flatten(tree)
     groups = tuple(_group(leaf) for leaf in leaves)
-    members: dict[Any, list[jax.Array]] = {}
-    for group, leaf in zip(groups, leaves, strict=True):
-        members.setdefault(group, []).append(leaf)
-    arrays = members.pop(None, [])
-    return _Gathered({name: _stack(m) for name, m in members.items()}, arrays, treedef, groups)
+    members = _by_group(groups, leaves)
+    arrays = members.pop(None)
+    return _Gathered({name: jnp.stack(m) for name, m in members.items()}, arrays, treedef, groups)
 
 
 def _group(leaf: jax.Array) -> str | None:
     return leaf.dtype.name if leaf.ndim == 0 and jnp.issubdtype(leaf.dtype, jnp.number) else None
 
 
-def _stack(scalars: list[jax.Array]) -> jax.Array:
-    """Selects fuse with the arithmetic before them; a concatenation does not."""
-    place = lax.iota(jnp.int32, len(scalars))
-    return lax.select_n(place, *(lax.broadcast(scalar, place.shape) for scalar in scalars))
+def _by_group(groups: tuple[str | None, ...], leaves: list[jax.Array]) -> dict[Any, list[Any]]:
+    members: dict[Any, list[jax.Array]] = {None: []}
+    for group, leaf in zip(groups, leaves, strict=True):
+        members.setdefault(group, []).append(leaf)
+    return members
+
+
+@jax.jit
+def _unstack(vector: jax.Array) -> list[jax.Array]:
+    """Jitted, so that it is traced once and not in every phase."""
+    return list(vector)
+
+
+def _overwrite(vector: jax.Array, changes: dict[int, jax.Array]) -> jax.Array:
+    """Selects fuse with the arithmetic before them; a scatter or a concatenation does not."""
+    places = lax.iota(jnp.int32, len(vector))
+    for place, scalar in changes.items():
+        vector = lax.select(lax.eq(places, np.int32(place)), lax.full_like(vector, scalar), vector)
+    return vector

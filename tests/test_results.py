@@ -202,6 +202,18 @@ def test_curves_are_the_steps_of_the_history():
         dgjax.plots.convergence(made([1]))
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_shared_axis_shows_every_curve_when_one_reaches_zero(order):
+    panels = Figure().subplots(1, 2, sharey=True)
+    for ax, values in zip(panels, ([1e6, 1e3, 10], [100, 1e-3, 0])[::order], strict=True):
+        history = History(np.array([[1, 10, 100]]), np.array([values]))
+        dgjax.plots.convergence(made(values[-1:], history=history), ax=ax)
+    low, high = panels[0].get_ylim()
+    assert panels[0].get_yscale() == "symlog"
+    assert -1e-3 < low < 0
+    assert high > 1e6
+
+
 def test_landscape_shows_the_points_that_were_evaluated():
     seen = []
     fun = dgjax.host(lambda x: seen.append(x) or x @ x)

@@ -1,7 +1,5 @@
 """The checkpoint file: a zip of NumPy arrays and a JSON header, replaced atomically."""
 
-import contextlib
-import glob
 import io
 import json
 import os
@@ -11,6 +9,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from dgjax._files import check_writable, remove_drafts, replacing
 
 _FORMAT, _HEADER = "dgjax checkpoint", "header.json"
 
@@ -36,26 +36,14 @@ class Archive:
         self.path = pathlib.Path(path).expanduser().resolve()
         if self.path.is_dir():
             raise IsADirectoryError(f"The checkpoint {self.path} is a folder. Name a file in it.")
-        self._partial = self.path.with_name(f".{self.path.name}.{os.getpid()}.partial")
 
     def refusal(self, reason: str, mend: str = "Give another path, or delete it.") -> ValueError:
         return ValueError(f"The checkpoint {self.path} {reason}. It was left as it is. {mend}")
 
     def check_writable(self) -> None:
         """Also clears away what a killed writer left."""
-        try:
-            self._partial.touch()
-            if self.path.exists():
-                self.path.open("r+b").close()
-        except OSError as error:
-            raise type(error)(
-                f"Cannot write the checkpoint {self.path}: {error.strerror}. "
-                "Give a writable path in a folder that exists."
-            ) from None
-        finally:
-            for stale in self.path.parent.glob(f".{glob.escape(self.path.name)}.*.partial"):
-                if stale.name[len(self.path.name) + 2 : -len(".partial")].isdigit():
-                    stale.unlink(missing_ok=True)
+        check_writable(self.path, "checkpoint")
+        remove_drafts(self.path)
 
     def read(self) -> Contents:
         """The contents in the current version's form."""
@@ -81,21 +69,8 @@ class Archive:
 
     def write(self, contents: Contents) -> None:
         header = {"format": _FORMAT, "version": VERSION, "arrays": list(contents.arrays)}
-        try:
-            with self._partial.open("wb") as file:
-                with zipfile.ZipFile(file, "w") as members:
-                    members.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header | contents.header))
-                    for name, array in contents.arrays.items():
-                        with members.open(f"{name}.npy", "w", force_zip64=True) as member:
-                            np.save(member, array, allow_pickle=False)
-                file.flush()
-                os.fsync(file.fileno())
-            self._partial.replace(self.path)
-        finally:
-            self._partial.unlink(missing_ok=True)
-        with contextlib.suppress(OSError):  # Not every system can sync a folder.
-            folder = os.open(self.path.parent, os.O_RDONLY)
-            try:
-                os.fsync(folder)
-            finally:
-                os.close(folder)
+        with replacing(self.path) as file, zipfile.ZipFile(file, "w") as members:
+            members.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header | contents.header))
+            for name, array in contents.arrays.items():
+                with members.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.save(member, array, allow_pickle=False)

@@ -7,10 +7,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from dgjax._files import PathLike, check_writable
 from dgjax._front.cases import NEAR, Case, read_case
 from dgjax._front.sweep import sweep
 from dgjax._results.comparison import Comparison
-from dgjax._results.files import PathLike, check_writable
 from dgjax._results.result import Result
 from dgjax.methods import get
 from dgjax.methods.registry import name_of

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dgjax._results.files import PathLike, replacing
+from dgjax._files import PathLike, replacing
 from dgjax._results.structure import describe, rebuild
 
 _FORMAT, _VERSION = "dgjax-results", 1

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from dgjax._files import PathLike, deliver
 from dgjax._results.archive import write_archive
-from dgjax._results.files import PathLike, deliver
 from dgjax._results.ranks import holm, rank_test
 from dgjax._results.result import Result, document, flat_rows, samples, split
 from dgjax._results.statistics import Sample, summarise

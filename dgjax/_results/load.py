@@ -3,9 +3,9 @@
 import dataclasses
 from typing import Any
 
+from dgjax._files import PathLike
 from dgjax._results.archive import damaged, read_archive
 from dgjax._results.comparison import Comparison
-from dgjax._results.files import PathLike
 from dgjax._results.result import join
 from dgjax._results.structure import restructure
 

@@ -8,12 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from dgjax._files import PathLike, deliver
 from dgjax._problem.history import History
 from dgjax._problem.status import Status
 from dgjax._problem.trees import is_traced, static
 from dgjax._results.archive import write_archive
 from dgjax._results.axes import Axes, complete, locate, positions
-from dgjax._results.files import PathLike, deliver
 from dgjax._results.statistics import Sample, summarise
 from dgjax._results.structure import as_containers, named_leaves
 from dgjax._results.table import Row, Table, strict_json

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from dgjax._files import PathLike, deliver
 from dgjax._results.extras import require
-from dgjax._results.files import PathLike, deliver
 
 Row = dict[str, Any]
 _FORMULA_STARTS = ("=", "+", "-", "@")

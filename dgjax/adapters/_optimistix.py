@@ -117,18 +117,8 @@ class OptimistixSolver(optx.AbstractMinimiser):
             lambda flat: fn(_like(y, flat), args)[0],
             start,
             bounds=_box(y, options),
-            args=(),
             method=self.method,
             max_evals=MOST_EVALS,
-            target=None,
-            constraints=(),
-            integrality=None,
-            warm_start=None,
-            maximize=False,
-            stochastic=False,
-            equality_tol=None,
-            stall_evals=None,
-            history=False,
         )
         return Run(job, jnp.asarray(read_identity(options.get("key", 0))))
 

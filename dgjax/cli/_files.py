@@ -6,9 +6,9 @@ from collections.abc import Callable
 from pathlib import Path
 
 from dgjax import plots
+from dgjax._files import check_writable, deliver, replacing
 from dgjax._results.comparison import Comparison
 from dgjax._results.extras import require
-from dgjax._results.files import check_writable, deliver, replacing
 from dgjax._results.result import Result
 
 _SUFFIXES = {"out": (".csv", ".json", ".npz"), "plot": (".png", ".pdf", ".svg")}

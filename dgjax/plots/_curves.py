@@ -46,18 +46,16 @@ def convergence(
     curves = [(label, sample) for label, sample, _ in _series(results, problem)]
     if any(sample.trace_nfev is None for _, sample in curves):
         raise ValueError("A convergence plot needs the history. Run again with history=True.")
-    ax, drawn = axes_for(ax), []
+    ax = axes_for(ax)
     for label, sample in curves:
         counts = np.unique(np.geomspace(1, max(sample.nfev.max(), 1), _STEPS).round())
         # Without interpolation, which would turn the infinities of failed runs into NaN.
         levels = np.quantile(sample.best_by(counts), [*band, 0.5], axis=0, method="inverted_cdf")
         levels = sample.sign * levels if f_min is None else levels - sample.sign * f_min
-        drawn.append((label, counts, np.where(np.isfinite(levels), levels, np.nan)))
-    values = np.concatenate([levels.ravel() for _, _, levels in drawn])
-    _scale(ax, values[~np.isnan(values)])
-    for label, counts, (low, high, median) in drawn:
+        low, high, median = np.where(np.isfinite(levels), levels, np.nan)
         [line] = ax.step(counts, median, where="post", label=literal(label))
         ax.fill_between(counts, low, high, step="post", color=line.get_color(), alpha=0.2, lw=0)
+    _scale(ax)
     quantity = "best value" if f_min is None else "distance from the optimal value"
     ax.set_ylabel(f"{quantity}\n(median, {band[0]:.0%} to {band[1]:.0%})")
     return _finish(ax, problem)
@@ -119,8 +117,14 @@ def _series(results: Results, problem: str | None) -> list[tuple[str, Sample, fl
     ]
 
 
-def _scale(ax: Any, values: np.ndarray) -> None:
-    """Logarithmic where the values span decades, with a linear foot if they reach zero."""
+def _scale(ax: Any) -> None:
+    """Logarithmic where the values span decades, with a linear foot if they reach zero.
+
+    It fits all that is drawn against this y-axis, which other plots may share.
+    """
+    limits = [other.dataLim for other in ax.get_shared_y_axes().get_siblings(ax)]
+    values = np.array([(*limit.intervaly, limit.minposy) for limit in limits]).ravel()
+    values = values[np.isfinite(values)]
     positive = values[values > 0]
     if not positive.size or positive.max() < 30 * positive.min():
         return

@@ -88,8 +88,8 @@ def race() -> Iterator[Row]:
             for solver, seeds in (
                 ("pycma", 2),
                 ("scipy-de", 2),
-                ("dual-annealing", 6),
-                ("biteopt", 6),
+                ("dual-annealing", 20),
+                ("biteopt", 40),
             )
         }
         fastest = min(peers, key=peers.__getitem__)

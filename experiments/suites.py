@@ -77,16 +77,21 @@ def _paper_problems() -> list[str]:
     return [problems.get(name).id for name in problems.names("paper")]
 
 
+def off_centre_box(problem: Any, label: str) -> list[Any]:
+    """The problem's box, moved by up to 30% of its width if its centre would solve the problem."""
+    bounds = np.array(problem.bounds)
+    if np.allclose(problem.x_min, bounds.mean(axis=1)):
+        shares = np.random.default_rng(list(label.encode())).uniform(-0.3, 0.3, problem.dim)
+        bounds += (shares * np.ptp(bounds, axis=1))[:, None]
+    return list(map(tuple, bounds))
+
+
 def _paper_case(dtype: Any, tolerances: int, label: str, budget: int) -> Case:
     from dgjax import problems
 
     problem = problems.get(label.partition("/")[0])
-    bounds = np.array(problem.bounds)
-    if np.allclose(problem.x_min, bounds.mean(axis=1)):  # Or the box's centre would solve it.
-        shares = np.random.default_rng(list(label.encode())).uniform(-0.3, 0.3, problem.dim)
-        bounds += (shares * np.ptp(bounds, axis=1))[:, None]
     fun, n, targets = _on_rows(problem.fun, dtype), problem.dim, _targets(problem)[:tolerances]
-    return Case(label, fun, n, list(map(tuple, bounds)), None, targets, budget * n, dtype)
+    return Case(label, fun, n, off_centre_box(problem, label), None, targets, budget * n, dtype)
 
 
 _GLOBAL = ("auto", "pycma", "biteopt", "scipy-de", "dual-annealing", "slsqp", "nelder-mead")

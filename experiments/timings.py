@@ -19,6 +19,7 @@ import dgjax
 from experiments.counter import Case
 from experiments.numpy_problems import FUNCTIONS
 from experiments.solvers import solve
+from experiments.suites import off_centre_box
 
 CHILDREN = 100
 
@@ -101,9 +102,8 @@ def _case(name: str, seed: int, evals: int | None, stop: bool) -> Case:
     problem = dgjax.problems.get(name)
     target = np.array([problem.f_min + 1e-6 if stop else -np.inf])
     budget = evals or 10_000 * problem.dim
-    return Case(
-        f"{name}/{seed}", FUNCTIONS[name], problem.dim, problem.bounds, None, target, budget
-    )
+    bounds = off_centre_box(problem, name)
+    return Case(f"{name}/{seed}", FUNCTIONS[name], problem.dim, bounds, None, target, budget)
 
 
 def _time_peer(solver: str, case: Case) -> float:
@@ -122,7 +122,8 @@ def peer(solver: str, problem: str, seeds: int, evals: int | None = None, stop: 
 
 def race(problem: str, seeds: int) -> Any:
     chosen, start = dgjax.problems.get(problem), time.perf_counter()
-    runs = dgjax.sweep(chosen.fun, bounds=chosen.bounds, seeds=seeds, target=chosen.f_min + 1e-6)
+    bounds = off_centre_box(chosen, problem)
+    runs = dgjax.sweep(chosen.fun, bounds=bounds, seeds=seeds, target=chosen.f_min + 1e-6)
     solved = float(np.mean(np.asarray(runs.status) == dgjax.Status.TARGET))
     return {"seconds": time.perf_counter() - start, "solved": solved}
 

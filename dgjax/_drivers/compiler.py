@@ -14,6 +14,8 @@ _WISHES: dict[str, Any] = {
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,cpu-parallel-task-assigner",
     # Where XLA still has its older CPU code generator, it is a third quicker for small kernels.
     "xla_cpu_use_fusion_emitters": False,
+    # That library is ten times slower on sums along a short axis, as in distances between points.
+    "xla_cpu_experimental_ynn_fusion_type": "",
 }
 
 

@@ -23,6 +23,7 @@ _LARGEST_FULL = 100
 _LARGEST_POPULATION = 700
 _MOST_STORED_NORMALS = 2**17
 _CENTRAL_SHARE = 0.8  # Of the box, where restarts begin.
+_PULL = 0.35  # How far such a start is then moved toward the best point.
 _SMALLEST_STEP = 0.01  # Of `step_size`, for a small run.
 _PATIENCE = 30  # Idle generations, and as many again for each variable per child.
 
@@ -41,6 +42,8 @@ class CMAState(NamedTuple):
     is_small: jax.Array
     elite: jax.Array
     elite_value: jax.Array
+    marked_value: jax.Array  # The elite's, after the last generation.
+    marked_spread: jax.Array
 
 
 class CMAES(Strategy):
@@ -48,8 +51,8 @@ class CMAES(Strategy):
 
     Each large restart doubles the population. A generation is sampled in batches of the first
     population's size, so shapes never change. Between large runs come small ones with short
-    steps (as in BIPOP), half of them from the best point. The covariance is kept as its
-    Cholesky factor, so nothing is ever decomposed into eigenvectors.
+    steps and the first population, half of them from the best point. The covariance is kept as
+    its Cholesky factor, so nothing is ever decomposed into eigenvectors.
 
     Attributes:
         step_size: The first standard deviation, as a fraction of each variable's width.
@@ -61,7 +64,7 @@ class CMAES(Strategy):
     """
 
     step_size: float = 0.2
-    small_runs: float = 0.3
+    small_runs: float = 0.2
     population: int | None = static(None)
     max_doublings: int | None = static(None)
     diagonal: bool | None = static(None)
@@ -109,6 +112,8 @@ class CMAES(Strategy):
             is_small=zero,
             elite=elite,
             elite_value=elite_value,
+            marked_value=elite_value,
+            marked_spread=jnp.zeros((), task.dtype),
         )
 
     def phases(self, task: Task) -> Phases:
@@ -148,6 +153,7 @@ class CMAES(Strategy):
         search = like(state.search, cma_search.adapt(task, state.search, rates, generation))
         extent = jnp.abs(search.mean) + cma_search.deviations(search)
         is_sound = jnp.all(extent < jnp.finfo(task.dtype).max ** 0.75)
+        state = _marked(state, search, generation)
         ends = ~is_sound | _is_spent(task, state, search, generation)
         earned = jnp.where(state.is_small, -1, self.small_runs) * state.sampled.astype(task.dtype)
         return state._replace(
@@ -159,22 +165,23 @@ class CMAES(Strategy):
         )
 
     def _restart(self, task: Task, state: CMAState) -> CMAState:
-        draws = uniform_from_words(random_words(state.key, task.dim + 3, 1)[:, 0], task.dtype)
+        draws = uniform_from_words(random_words(state.key, task.dim + 2, 1)[:, 0], task.dtype)
         is_small = state.small_credit > 0
         large_runs = state.large_runs + jnp.where(is_small, 0, 1)
         most = jnp.minimum(large_runs, len(self._sizes(task)) - 1)
-        fewer = (most.astype(task.dtype) * draws[0] ** 2).astype(jnp.int32)
         # On open variables each large run looks farther out.
         reach = 1 + large_runs.astype(task.dtype)
         lengths = task.width * jnp.where(task.is_open & ~is_small, 2 * reach, 1)
-        random = task.place(_CENTRAL_SHARE * (2 * draws[3:] - 1)[None], reach)[0]
-        mean = jnp.where(is_small & (draws[1] < 0.5), state.elite, random)
-        step_size = self.step_size * jnp.where(is_small, _SMALLEST_STEP ** draws[2], 1)
+        random = task.place(_CENTRAL_SHARE * (2 * draws[2:] - 1)[None], reach)[0]
+        mean = jnp.where(
+            is_small & (draws[0] < 0.5), state.elite, random + _PULL * (state.elite - random)
+        )
+        step_size = self.step_size * jnp.where(is_small, _SMALLEST_STEP ** draws[1], 1)
         return state._replace(
             turn=_SAMPLE,
             key=key_at(state.key, 1),
             search=self._begin(task, mean, step_size, lengths),
-            doublings=jnp.where(is_small, fewer, most),
+            doublings=jnp.where(is_small, 0, most),
             large_runs=large_runs,
             is_small=is_small,
         )
@@ -185,7 +192,19 @@ class CMAES(Strategy):
     def adopt(
         self, task: Task, state: CMAState, index: jax.Array, point: jax.Array, value: jax.Array
     ) -> CMAState:
-        return state._replace(elite=point, elite_value=value)
+        """A search that has not begun will begin there."""
+        is_unused = (state.generations == 0) & (state.sampled == 0)
+        mean = jnp.where(is_unused, unfold(task, point), state.search.mean)
+        search = state.search._replace(mean=mean)
+        return state._replace(search=search, elite=point, elite_value=value)
+
+
+def _marked(state: CMAState, search: Search, generation: Generation) -> CMAState:
+    """Notes the spread of the values when a run begins, and whenever the elite gains."""
+    spread = jnp.where(generation.median < jnp.inf, generation.median - generation.lowest, 0)
+    is_news = (search.age == 1) | (state.marked_value - state.elite_value > 1e-3 * spread)
+    spread = jnp.where(is_news & jnp.isfinite(spread), spread, state.marked_spread)
+    return state._replace(marked_value=state.elite_value, marked_spread=spread)
 
 
 def _is_spent(task: Task, state: CMAState, search: Search, generation: Generation) -> jax.Array:
@@ -193,8 +212,12 @@ def _is_spent(task: Task, state: CMAState, search: Search, generation: Generatio
     spread, eps = generation.median - generation.lowest, task.eps
     flat = (spread <= 30 * eps * jnp.abs(generation.lowest)) & (search.idle >= 3)
     movement = jnp.maximum(spread, jnp.abs(generation.median - state.search.lowest_median))
-    hopeless = (search.age > 10) & (movement < 1e-3 * (search.lowest - state.elite_value))
+    hopeless = (search.age > 10) & (movement < 0.01 * (search.lowest - state.elite_value))
     resolution = eps * jnp.maximum(4 * jnp.abs(search.mean), jnp.sqrt(eps))
     frozen = jnp.all(cma_search.deviations(search) < resolution)
     stagnant = search.idle > _PATIENCE + _PATIENCE * task.dim // state.sampled
-    return flat | hopeless | frozen | stagnant
+    # A run that contracts this much without a gain is mostly closing in on the elite. Not always,
+    # so each large run may contract further.
+    idle_shrinkage = 0.01 ** (2 + state.large_runs.astype(task.dtype))
+    redundant = (spread > 0) & (spread < idle_shrinkage * state.marked_spread)
+    return flat | redundant | hopeless | frozen | stagnant

@@ -23,7 +23,8 @@ _BASE, _TRIAL, _SLOPE = range(3)
 _LARGEST_DENSE = 200
 _MEMORY = 30
 _LONGEST_BUNDLE = 12
-_DECREASE, _FLATTENING = 0.2, 0.5  # Wolfe's c1 and c2. A gradient is dear, so they are strict.
+_DECREASE, _FLATTENING = 0.15, 0.4  # Wolfe's c1 and c2. A gradient is dear, so they are strict.
+_FIRST_FLATTENING = 0.1  # The first step sets the scale and the basin, so it is nearly exact.
 _COARSENESS = 1e-6, 0.01, 0.5  # For the first, second and later restarts in a row.
 
 
@@ -199,8 +200,9 @@ class DGMetric(LocalSearch):
         )
 
         slope_here = (value - state.trial_value) / unit * state.step_length / self._spacing(state)
+        flattening = jnp.where(state.descents == 0, _FIRST_FLATTENING, _FLATTENING)
         at_slope = select(
-            (line.length == 0) | line_search.is_long_enough(line, slope_here, slope, _FLATTENING),
+            (line.length == 0) | line_search.is_long_enough(line, slope_here, slope, flattening),
             walking,
             state._replace(line=line_search.lengthen(line, slope_here, slope), probing=_TRIAL),
         )

@@ -20,7 +20,9 @@ _PLUS, _COMMA = EvolutionStrategy(selection="plus"), EvolutionStrategy(selection
 _NAMED: dict[str, tuple[Method, str]] = {
     "auto": (
         Portfolio(
-            local=DGMetric(patience=0), strategies=(CoordinateScan(), CMAES()), shares=(0.4, 3.0)
+            local=DGMetric(patience=0),
+            strategies=(CoordinateScan(), CMAES(step_size=0.12)),
+            shares=(0.3, 1.25),
         ),
         "Global. The default: dg-metric, a coordinate scan and cma-es share the budget.",
     ),

@@ -14,6 +14,7 @@ from dgjax.methods.selection import lowest
 _BATCH = 4  # Also the number of cells that are refined.
 _FIRST_GRID, _FINEST_GRID = 16, 256
 _FIRST_REFINEMENTS = 3
+_ON_GRID, _CHOOSING = -2, -1
 _GOLDEN = 0.3819660112501051
 
 
@@ -21,11 +22,12 @@ class ScanState(NamedTuple):
     point: jax.Array
     value: jax.Array
     phase: jax.Array  # Shifts the grid, so that no two sweeps share points.
-    lines: jax.Array  # Finished so far.
+    sweep: jax.Array
+    variable: jax.Array
     origin: jax.Array
     sampled: jax.Array
     values: jax.Array
-    refinements: Scalar  # -1 until the grid is complete.
+    refinements: Scalar  # Before the first: _ON_GRID, then _CHOOSING.
     brackets: jax.Array  # (3, cells): left end, lowest point, right end.
     bracket_values: jax.Array
 
@@ -34,7 +36,7 @@ class CoordinateScan(Strategy):
     """Lays a grid across the box along each variable of the best point in turn.
 
     The lowest dips of each grid are refined by parabolic steps. Sweeps get finer, and every third
-    covers only a tenth of the box, around the best point.
+    covers only a quarter of the box, around the best point.
     """
 
     def init(self, task: Task, key: jax.Array, points: jax.Array, values: jax.Array) -> ScanState:
@@ -43,36 +45,41 @@ class CoordinateScan(Strategy):
         phase = (jax.random.key_data(key)[0] >> 9).astype(task.dtype) * 2.0**-23
         grid = jnp.zeros(_FINEST_GRID, task.dtype)
         return ScanState(
-            point, value, phase, zero, point[0], zero, grid, zero - 1, brackets, brackets
+            point,
+            value,
+            phase,
+            zero,
+            zero,
+            point[0],
+            zero,
+            grid,
+            zero + _ON_GRID,
+            brackets,
+            brackets,
         )
 
     def phases(self, task: Task) -> Phases:
         return Phase(self.ask, self.tell), Phase(None, self._choose_cells)
 
     def turn(self, task: Task, state: ScanState) -> jax.Array:
-        is_complete = state.sampled >= self._grid_size(task, state)
-        return (is_complete & (state.refinements < 0)).astype(jnp.int32)
+        return (state.refinements == _CHOOSING).astype(jnp.int32)
 
     def iterations(self, state: ScanState) -> jax.Array:
-        return state.lines
+        return state.sweep * len(state.point) + state.variable
 
-    def _sweep(self, task: Task, state: ScanState) -> jax.Array:
-        return state.lines // task.dim
-
-    def _grid_size(self, task: Task, state: ScanState) -> jax.Array:
-        sweep = self._sweep(task, state)
-        size = _FIRST_GRID << jnp.minimum(sweep - sweep // 3, 8)
-        return jnp.minimum(jnp.where(sweep % 3 == 2, size // 2, size), _FINEST_GRID)
+    def _grid_size(self, state: ScanState) -> jax.Array:
+        doublings = state.sweep - lax.div(state.sweep + 1, jnp.int32(3))
+        return jnp.minimum(_FIRST_GRID << jnp.minimum(doublings, 8), _FINEST_GRID)
 
     def _grid(self, task: Task, state: ScanState, indices: jax.Array) -> jax.Array:
-        variable, sweep = state.lines % task.dim, self._sweep(task, state)
+        variable, sweep = state.variable, state.sweep
         lower, upper, width = task.lower[variable], task.upper[variable], task.width[variable]
         span = width * jnp.where(
             task.is_open[variable], 4 * jnp.sqrt(1 + sweep.astype(task.dtype)), 1
         )
-        span = jnp.where(sweep % 3 == 2, 0.1 * span, span)
+        span = jnp.where(lax.rem(sweep, jnp.int32(3)) == 2, span / 4, span)
         start = jnp.maximum(jnp.minimum(state.origin - span / 2, upper - span), lower)
-        size = self._grid_size(task, state).astype(task.dtype)
+        size = self._grid_size(state).astype(task.dtype)
         return jnp.clip(
             start + span * (indices.astype(task.dtype) + state.phase) / size, lower, upper
         )
@@ -81,7 +88,7 @@ class CoordinateScan(Strategy):
         on_grid = self._grid(task, state, state.sampled + jnp.arange(_BATCH, dtype=jnp.int32))
         refined = _next_in_bracket(state.brackets, state.bracket_values)
         positions = jnp.where(state.refinements < 0, on_grid, refined)
-        varies = jnp.arange(task.dim, dtype=jnp.int32) == state.lines % task.dim
+        varies = jnp.arange(task.dim, dtype=jnp.int32) == state.variable
         dips = jnp.sum(jnp.isfinite(state.bracket_values[1]), dtype=jnp.int32)
         count = jnp.where(state.refinements < 0, _BATCH, dips)
         return Request(
@@ -91,7 +98,9 @@ class CoordinateScan(Strategy):
     def tell(self, task: Task, state: ScanState, request: Request, values: jax.Array) -> ScanState:
         point, value = keep_best(state.point, state.value, request.points, values)
         state = state._replace(point=point, value=value)
+        is_complete = state.sampled + _BATCH >= self._grid_size(state)
         gridded = state._replace(
+            refinements=jnp.where(is_complete, _CHOOSING, state.refinements),
             sampled=state.sampled + _BATCH,
             values=lax.dynamic_update_slice(state.values, values, (state.sampled,)),
         )
@@ -101,20 +110,23 @@ class CoordinateScan(Strategy):
         refined = gridded._replace(
             refinements=state.refinements + 1, brackets=brackets, bracket_values=bracket_values
         )
+        is_last = state.variable == task.dim - 1
+        variable = jnp.where(is_last, 0, state.variable + 1)
         next_line = gridded._replace(
             phase=(state.phase + _GOLDEN) % 1,
-            lines=state.lines + 1,
-            origin=point[(state.lines + 1) % task.dim],
+            sweep=state.sweep + is_last,
+            variable=variable,
+            origin=point[variable],
             sampled=jnp.int32(0),
-            refinements=jnp.int32(-1),
+            refinements=jnp.int32(_ON_GRID),
         )
-        steps = _FIRST_REFINEMENTS + jnp.minimum(self._sweep(task, state), 4)
+        steps = _FIRST_REFINEMENTS + jnp.minimum(state.sweep, 4)
         is_refined = state.refinements + 1 >= steps
         return select(state.refinements < 0, gridded, select(is_refined, next_line, refined))
 
     def _choose_cells(self, task: Task, state: ScanState) -> ScanState:
         indices = jnp.arange(-1, _FINEST_GRID + 1, dtype=jnp.int32)
-        in_grid = (indices >= 0) & (indices < self._grid_size(task, state))
+        in_grid = (indices >= 0) & (indices < self._grid_size(state))
         values = jnp.where(in_grid, jnp.pad(state.values, 1), jnp.inf)
         is_dip = (values[1:-1] < values[:-2]) & (values[1:-1] <= values[2:])
         depths = jnp.where(is_dip, values[1:-1], jnp.inf)
@@ -136,9 +148,9 @@ class CoordinateScan(Strategy):
         return state._replace(
             point=point,
             value=value,
-            origin=point[state.lines % task.dim],
+            origin=point[state.variable],
             sampled=jnp.int32(0),
-            refinements=jnp.int32(-1),
+            refinements=jnp.int32(_ON_GRID),
         )
 
 

@@ -1,0 +1,89 @@
+"""Where a portfolio's local searches start, and when one is given up."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from dgjax._problem.task import Task
+from dgjax.methods.noise import random_words, uniform_from_words
+from dgjax.methods.protocol import Request
+
+_FIRST_SEEDS, _LATER_SEEDS = 10, 5
+_HOP_SCATTER = 4  # The longest radius over the shortest.
+_HOP_GROWTH, _HOP_SHRINKAGE = 3, 0.6
+_SHORTEST_HOP, _LONGEST_HOP = 1e-4, 0.25
+_SLOWEST_PACE = 0.2  # A search must close this much of its gap to the best value in each slice.
+_BACK = 0.25  # Of its leap: a search this near the best point is on its way there.
+
+
+class Descent(NamedTuple):
+    """The current local search. Distances are in widths."""
+
+    point: jax.Array  # Its best.
+    value: jax.Array  # inf once it is over.
+    earlier_value: jax.Array  # At the start of its slice.
+    leap: jax.Array  # How far from the best point it started.
+    seedings: jax.Array  # Batches of seeds so far.
+    hop: jax.Array  # The usual radius of a hop; 0 for none.
+
+
+def no_descent(point: jax.Array, hop: float) -> Descent:
+    zero = jnp.zeros((), point.dtype)
+    return Descent(point, zero + jnp.inf, zero + jnp.inf, zero, jnp.int32(0), zero + hop)
+
+
+def seeds(task: Task, descent: Descent, key: jax.Array, best: jax.Array) -> Request:
+    """Candidates for the next start: across the box, or every other time around the best point."""
+    draws = uniform_from_words(random_words(key, _FIRST_SEEDS + 1, task.dim), task.dtype)
+    offsets, count = 2 * draws[1:] - 1, descent.seedings.astype(task.dtype)
+    # The first start is from the middle half of the box, which is nearer to most of it.
+    spread = task.place(jnp.where(count == 0, offsets / 2, offsets), jnp.sqrt(1 + count))
+    radius = descent.hop * _HOP_SCATTER ** (0.5 - draws[0, 0])
+    hops = task.reflect(best[None] + radius * task.width[None] * offsets)
+    points = jnp.where(_hops_next(descent), hops, spread)
+    return Request(points, jnp.where(count == 0, _FIRST_SEEDS, _LATER_SEEDS))
+
+
+def begun(
+    task: Task, descent: Descent, point: jax.Array, value: jax.Array, best: jax.Array
+) -> Descent:
+    leap = _distance(task, point, best)
+    return descent._replace(point=point, value=value, earlier_value=value, leap=leap)
+
+
+def reviewed(
+    task: Task, descent: Descent, converged: jax.Array, best: jax.Array, best_value: jax.Array
+) -> Descent:
+    """After a slice, ends a search that cannot catch up, or is on its way back to the best point.
+
+    A hop that came back lengthens the next, and one that ended higher shortens it. So hops settle
+    at the distance between neighbouring minima.
+    """
+    fall, gap = descent.earlier_value - descent.value, descent.value - best_value
+    away = _distance(task, descent.point, best)
+    is_back = away < _BACK * descent.leap
+    ends = converged | ((gap > 0) & (is_back | (fall < _SLOWEST_PACE * gap)))
+    was_hop = (descent.hop > 0) & ~_hops_next(descent) & (descent.leap > 0)
+    is_level = ~is_clearly_below(task, best_value, descent.value)
+    hop = descent.hop * jnp.where(is_back | is_level, _HOP_GROWTH, _HOP_SHRINKAGE)
+    hop = jnp.clip(hop, _SHORTEST_HOP, _LONGEST_HOP)
+    value = jnp.where(ends, jnp.inf, descent.value)
+    return descent._replace(
+        value=value,
+        earlier_value=value,
+        hop=jnp.where(was_hop & ends & (away > 0), hop, descent.hop),
+    )
+
+
+def is_clearly_below(task: Task, value: jax.Array, other: jax.Array) -> jax.Array:
+    """Whether by more than rounding."""
+    return other - value > task.eps**0.75 * jnp.abs(value)
+
+
+def _hops_next(descent: Descent) -> jax.Array:
+    return (descent.hop > 0) & (descent.seedings & 1 == 1)
+
+
+def _distance(task: Task, point: jax.Array, other: jax.Array) -> jax.Array:
+    return jnp.sqrt(jnp.sum(((point - other) / task.width) ** 2))

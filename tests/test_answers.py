@@ -75,3 +75,15 @@ def test_dg_solves_a_minimax_problem(x64):
     result = dgjax.minimize(problem.fun, problem.x0, method="dg")
     assert result.fun == pytest.approx(22.6001620957709, rel=1e-5)
     assert result.status == dgjax.Status.CONVERGED
+
+
+def test_dg_metric_passes_the_chained_crescents_local_minimum(x64):
+    problem = dgjax.problems.get("S10", 20)
+
+    def turned(x, rotation):
+        return problem.fun(rotation @ x)
+
+    for seed in range(6):
+        rotation, _ = np.linalg.qr(np.random.default_rng(seed).normal(size=(20, 20)))
+        start = rotation.T @ problem.x0
+        assert dgjax.minimize(turned, start, args=(rotation,), method="dg-metric").fun < 1e-4

@@ -27,7 +27,7 @@ def decreases_enough(line: Line, rise: jax.Array, slope: jax.Array, c1: float = 
 
 
 def is_long_enough(
-    line: Line, slope_here: jax.Array, slope: jax.Array, c2: float = 0.9
+    line: Line, slope_here: jax.Array, slope: jax.Array, c2: jax.Array | float = 0.9
 ) -> jax.Array:
     return ~(slope_here < c2 * slope) | (line.trials >= _MOST_TRIALS)
 

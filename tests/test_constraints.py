@@ -66,6 +66,26 @@ def test_the_weight_grows_until_the_penalty_is_exact():
     assert result.fun == pytest.approx(-0.01, rel=1e-4)
 
 
+def test_the_weight_falls_where_the_box_overstates_it(x64):
+    """The objective is a billion times steeper at the walls than on the circle."""
+
+    def walled(x):
+        return x[0] + x[1] + jnp.maximum(jnp.sum(x**2) - 4, 0) ** 4
+
+    options = {"constraints": lambda x: jnp.sum(x**2) - 1, "method": "dg-metric", "max_evals": 2000}
+    result = dgjax.sweep(walled, bounds=[(-20, 20)] * 2, seeds=20, **options)
+    np.testing.assert_allclose(result.fun, -np.sqrt(2), rtol=1e-6)
+
+
+def test_a_search_that_runs_off_without_bounds_is_brought_back(x64):
+    """At first the penalty is too light to stop the objective falling for ever."""
+    options = {"constraints": lambda x: jnp.log1p(jnp.sum(x**2)) - 8, "max_evals": 20_000}
+    result = dgjax.sweep(
+        lambda x: -(jnp.log1p(jnp.sum(x**2)) ** 2), jnp.ones(2), seeds=10, **options
+    )
+    np.testing.assert_allclose(result.fun, -64, rtol=1e-6)
+
+
 def test_without_a_feasible_point_the_least_violating_one_is_returned():
     result = on_host(lambda x: x[0], lambda x: np.sum((x - 1) ** 2) + 0.5)
     assert (result.success, result.status) == (False, Status.INFEASIBLE)

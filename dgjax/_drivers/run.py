@@ -29,7 +29,6 @@ from dgjax.methods.protocol import (
 )
 
 _START, _SEARCH, _REVIEW, _CONVERGED = range(4)
-_CALIBRATION_POINTS = 12
 
 
 class RunState(NamedTuple):
@@ -94,7 +93,8 @@ class Run:
         self.valid = job.space.is_valid() & (job.limits.max_evals >= 1)
         self.start = Phase(self._ask_start, self._tell_start)
         search = embed(self.method.phases(self.task), "method", self._after_search)
-        self.phases = self.start, search, Phase(None, self._review)
+        self.review = Phase(self._ask_survey if self.num_constraints else None, self._review)
+        self.phases = self.start, search, self.review
 
     def blank(self) -> RunState:
         """The state before the first evaluation."""
@@ -103,11 +103,7 @@ class Run:
         history = History(jnp.zeros(size, jnp.int32), jnp.zeros(size, task.dtype)) if size else None
         violation, weights = None, None
         if self.num_constraints:
-            row = jnp.zeros(self.num_constraints, task.dtype)
-            violation, weights = (
-                number,
-                penalty.Penalty(row, row, number, row, number, count, count),
-            )
+            violation, weights = number, penalty.no_penalty(self.num_constraints, task.dtype)
         record = gate.Record(count, count, jnp.zeros_like(task.lower), number, violation, history)
         points = jnp.zeros((self._num_starts, task.dim), task.dtype)
         method = jax.eval_shape(lambda: self.method.init(task, self.key, points, points[:, 0]))
@@ -171,10 +167,13 @@ class Run:
             excess = jnp.where(used[:, None], excess, jnp.inf)
             violations, weights = jnp.max(excess, axis=1, initial=0), state.penalty
             if phase is self.start:
-                sample = values[-_CALIBRATION_POINTS:], excess[-_CALIBRATION_POINTS:]
+                sample = values[-penalty.SAMPLE_SIZE :], excess[-penalty.SAMPLE_SIZE :]
                 first = penalty.calibrate(*sample, slack, task.eps, task.dim)
                 weights = select(state.restarts == 0, first, weights)
-            weights, merits = penalty.penalise(weights, values, excess)
+            if phase is self.review:
+                merits = values, excess  # The survey needs them apart.
+            else:
+                weights, merits = penalty.penalise(weights, values, excess)
             state = state._replace(penalty=weights)
         if gradients is not None:
             free = self.job.space.lower < self.job.space.upper
@@ -257,7 +256,7 @@ class Run:
 
         A restart begins from the best point, or from a random one while none is finite.
         """
-        space, extra = self.job.space, _CALIBRATION_POINTS if self.num_constraints else 0
+        space, extra = self.job.space, penalty.SAMPLE_SIZE if self.num_constraints else 0
         sample_key, method_key = jax.random.split(key_at(self.key, state.restarts))
         reach = jnp.sqrt(1 + state.restarts.astype(task.dtype))
         sample = task.sample(sample_key, self._num_starts + extra, reach)
@@ -283,13 +282,28 @@ class Run:
             due |= state.record.nfev >= state.penalty.next_review
         return state._replace(stage=jnp.where(due, _REVIEW, _SEARCH))
 
-    def _review(self, task: Any, state: RunState) -> RunState:
-        """Restarts a method that ended without a finite value, or whose penalty was too light."""
-        converged = jnp.asarray(self.method.turn(task, state.method) == DONE)
+    def _has_converged(self, state: RunState) -> jax.Array:
+        return jnp.asarray(self.method.turn(self.task, state.method) == DONE)
+
+    def _ask_survey(self, task: Any, state: RunState) -> Request:
+        """Points around the best, to check the penalty's weights. Most reviews need none."""
+        assert state.penalty is not None
+        key = key_at(jax.random.fold_in(self.key, 2**31 + 1), state.record.nfev)
+        points = penalty.survey(task, key, encode(self.job.space, task, state.record.x[None]))
+        is_due = self._has_converged(state) | (state.record.nfev >= state.penalty.next_survey)
+        return Request(points, jnp.where(is_due, len(points), 0))
+
+    def _review(
+        self, task: Any, state: RunState, request: Any = None, survey: Any = None
+    ) -> RunState:
+        """Restarts a method that ended without a finite value, or whose penalty has changed."""
+        converged = self._has_converged(state)
         restart = converged & (state.record.fun == jnp.inf)
         if state.penalty is not None:
-            weights, raised = penalty.review(state.penalty, state.record.nfev, converged)
-            state, restart = state._replace(penalty=weights), restart | raised
+            nfev = state.record.nfev
+            weights, raised = penalty.review(state.penalty, nfev, converged)
+            weights, cut = penalty.lighten(weights, nfev, *survey)
+            state, restart = state._replace(penalty=weights), restart | raised | cut
         return state._replace(
             stage=jnp.where(restart, _START, jnp.where(converged, _CONVERGED, _SEARCH)),
             restarts=state.restarts + restart.astype(jnp.int32),

@@ -1,12 +1,17 @@
 """The exact penalty f + sum of w_k max(0, g_k), and the rule that finds its weights."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-_FIRST_WEIGHT = 2.0  # In units of the spread of f over the spread of g_k.
+from dgjax._problem.task import Task
+
+SAMPLE_SIZE = 12  # Points that measure the spreads: first across the box, later near the best.
+_FIRST_WEIGHT, _LOCAL_WEIGHT = 2.0, 3.0  # In units of the spread of f over the spread of g_k.
 _WEIGHT_GROWTH = 10.0
+_SURVEY_RADIUS = 0.01  # In widths.
+_TRAVEL = 5.0  # A leader is on the move if its merit fell by this many times its penalty.
 _WINDOW_PER_VARIABLE = 60
 _WINDOW_GROWTH = 1.25
 
@@ -15,18 +20,32 @@ class Penalty(NamedTuple):
     """The weights, and the leader: the point of lowest penalised value under them."""
 
     weights: jax.Array
+    growth: jax.Array  # The factor by which each has been raised so far.
     margins: jax.Array  # Moves each kink just inside, so that the limit point is feasible.
     leader_merit: jax.Array
     leader_excess: jax.Array  # max(0, g_k) at the leader.
     reviewed_excess: jax.Array  # Its weighted sum at the last review.
+    reviewed_merit: jax.Array
     next_review: jax.Array
+    next_survey: jax.Array
     window: jax.Array
 
 
-def _spread(samples: jax.Array) -> jax.Array:
-    """The geometric mean distance between successive samples, which outliers barely move."""
+def no_penalty(constraints: int, dtype: Any) -> Penalty:
+    """The state before the first sample."""
+    row, number, count = jnp.zeros(constraints, dtype), jnp.zeros((), dtype), jnp.int32(0)
+    return Penalty(row, row, row, number, row, number, number, count, count, count)
+
+
+def _gaps(samples: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The distances between successive samples, and which of them tell of a scale."""
     gaps = jnp.abs(jnp.diff(samples, axis=0))
-    usable = jnp.isfinite(gaps) & (gaps > 0)
+    return gaps, jnp.isfinite(gaps) & (gaps > 0)
+
+
+def _spread(samples: jax.Array) -> jax.Array:
+    """The geometric mean of the gaps, which outliers barely move."""
+    gaps, usable = _gaps(samples)
     count = jnp.maximum(jnp.sum(usable, axis=0, dtype=samples.dtype), 1)
     return jnp.exp(jnp.sum(jnp.log(jnp.where(usable, gaps, 1)), axis=0) / count)
 
@@ -43,11 +62,14 @@ def calibrate(
     window = jnp.int32(_WINDOW_PER_VARIABLE * dim)
     return Penalty(
         weights=_FIRST_WEIGHT * _spread(values) / spread,
+        growth=jnp.ones_like(spread),
         margins=jnp.minimum(eps**0.75 * spread, slack / 2),
         leader_merit=infinity,
         leader_excess=jnp.zeros_like(spread),
         reviewed_excess=infinity,
+        reviewed_merit=infinity,
         next_review=window,
+        next_survey=window,
         window=window,
     )
 
@@ -75,16 +97,49 @@ def review(penalty: Penalty, nfev: jax.Array, converged: jax.Array) -> tuple[Pen
     The window lengthens each time, so a slow method or an empty feasible set costs few restarts.
     """
     excess = jnp.sum(penalty.weights * penalty.leader_excess)
-    too_low = (excess > 0) & (converged | (excess > 0.5 * penalty.reviewed_excess))
+    # A search that runs along a boundary strays across it, however heavy the weight.
+    travels = penalty.reviewed_merit - penalty.leader_merit > _TRAVEL * excess
+    stays_out = (excess > 0.5 * penalty.reviewed_excess) & ~travels
+    too_low = (excess > 0) & (converged | stays_out)
     ceiling = jnp.finfo(excess.dtype).max / _WEIGHT_GROWTH**2
     grows = too_low & (penalty.leader_excess > 0) & (penalty.weights < ceiling)
     longer = jnp.minimum(penalty.window.astype(jnp.float32) * _WINDOW_GROWTH, 2**19)
     window = jnp.where(too_low, longer.astype(jnp.int32), penalty.window)
     penalty = penalty._replace(
         weights=jnp.where(grows, _WEIGHT_GROWTH * penalty.weights, penalty.weights),
+        growth=jnp.where(grows, _WEIGHT_GROWTH * penalty.growth, penalty.growth),
         leader_merit=jnp.where(too_low, jnp.inf, penalty.leader_merit),
         reviewed_excess=jnp.where(too_low | (excess == 0), jnp.inf, excess),
+        reviewed_merit=penalty.leader_merit,
         next_review=nfev + window,
         window=window,
     )
     return penalty, too_low
+
+
+def survey(task: Task, key: jax.Array, best: jax.Array) -> jax.Array:
+    """The points whose values `lighten` needs."""
+    offsets = jax.random.uniform(key, (SAMPLE_SIZE, task.dim), task.dtype, -1, 1)
+    return task.reflect(best + _SURVEY_RADIUS * task.width[None] * offsets)
+
+
+def lighten(
+    penalty: Penalty, nfev: jax.Array, values: jax.Array, constraints: jax.Array
+) -> tuple[Penalty, jax.Array]:
+    """Cuts weights that a survey around the best point shows to be far above their multipliers.
+
+    A heavy weight makes a curved boundary a gorge that methods can only creep along. Returns
+    whether it cut any, as `review` does. Earlier rises stand, so cuts and rises cannot cycle.
+    """
+    enough = _LOCAL_WEIGHT * penalty.growth * _spread(values) / _spread(constraints)
+    is_near = jnp.any(jnp.isfinite(constraints) & (constraints > 0), axis=0)
+    is_measured = jnp.any(_gaps(values)[1]) & jnp.any(_gaps(constraints)[1], axis=0)
+    cuts = is_near & is_measured & (penalty.weights > _WEIGHT_GROWTH * enough)
+    has_cut, twice_as_late = jnp.any(cuts), 2 * jnp.minimum(nfev, 2**30 - 1)
+    penalty = penalty._replace(
+        weights=jnp.where(cuts, enough, penalty.weights),
+        leader_merit=jnp.where(has_cut, jnp.inf, penalty.leader_merit),
+        reviewed_excess=jnp.where(has_cut, jnp.inf, penalty.reviewed_excess),
+        next_survey=jnp.where(nfev >= penalty.next_survey, twice_as_late, penalty.next_survey),
+    )
+    return penalty, has_cut

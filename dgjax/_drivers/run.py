@@ -302,7 +302,7 @@ class Run:
         if state.penalty is not None:
             nfev = state.record.nfev
             weights, raised = penalty.review(state.penalty, nfev, converged)
-            weights, cut = penalty.lighten(weights, nfev, *survey)
+            weights, cut = penalty.lighten(weights, nfev, converged, task.eps, *survey)
             state, restart = state._replace(penalty=weights), restart | raised | cut
         return state._replace(
             stage=jnp.where(restart, _START, jnp.where(converged, _CONVERGED, _SEARCH)),

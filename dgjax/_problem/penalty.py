@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from dgjax._problem.task import Task
 
 SAMPLE_SIZE = 12  # Points that measure the spreads: first across the box, later near the best.
-_FIRST_WEIGHT, _LOCAL_WEIGHT = 2.0, 3.0  # In units of the spread of f over the spread of g_k.
+_FIRST_WEIGHT = 2.0  # In units of the spread of f over the spread of g_k.
+_LOCAL_FACTOR = 3.0  # A safety factor on what a survey measures.
 _WEIGHT_GROWTH = 10.0
 _SURVEY_RADIUS = 0.01  # In widths.
 _TRAVEL = 5.0  # A leader is on the move if its merit fell by this many times its penalty.
@@ -124,22 +125,33 @@ def survey(task: Task, key: jax.Array, best: jax.Array) -> jax.Array:
 
 
 def lighten(
-    penalty: Penalty, nfev: jax.Array, values: jax.Array, constraints: jax.Array
+    penalty: Penalty,
+    nfev: jax.Array,
+    converged: jax.Array,
+    eps: jax.Array,
+    values: jax.Array,
+    constraints: jax.Array,
 ) -> tuple[Penalty, jax.Array]:
-    """Cuts weights that a survey around the best point shows to be far above their multipliers.
+    """Cuts the weights and margins that a survey around the best point shows to be far too large.
 
-    A heavy weight makes a curved boundary a gorge that methods can only creep along. Returns
-    whether it cut any, as `review` does. Earlier rises stand, so cuts and rises cannot cycle.
+    A heavy weight makes a curved boundary a gorge that methods can only creep along, and a wide
+    margin costs accuracy. Earlier rises stand, so cuts and rises cannot cycle. Returns whether the
+    method must start again: after a new margin, only if it could not otherwise move.
     """
-    enough = _LOCAL_WEIGHT * penalty.growth * _spread(values) / _spread(constraints)
+    spread = _spread(constraints)
+    weights = _LOCAL_FACTOR * penalty.growth * _spread(values) / spread
+    margins = _LOCAL_FACTOR * eps**0.75 * spread
     is_near = jnp.any(jnp.isfinite(constraints) & (constraints > 0), axis=0)
-    is_measured = jnp.any(_gaps(values)[1]) & jnp.any(_gaps(constraints)[1], axis=0)
-    cuts = is_near & is_measured & (penalty.weights > _WEIGHT_GROWTH * enough)
-    has_cut, twice_as_late = jnp.any(cuts), 2 * jnp.minimum(nfev, 2**30 - 1)
+    is_measured = is_near & jnp.any(_gaps(values)[1]) & jnp.any(_gaps(constraints)[1], axis=0)
+    is_heavy = is_measured & (penalty.weights > _WEIGHT_GROWTH * weights)
+    is_wide = is_measured & (penalty.margins > _WEIGHT_GROWTH * margins)
+    restarts = jnp.any(is_heavy | (is_wide & converged))
+    twice_as_late = 2 * jnp.minimum(nfev, 2**30 - 1)
     penalty = penalty._replace(
-        weights=jnp.where(cuts, enough, penalty.weights),
-        leader_merit=jnp.where(has_cut, jnp.inf, penalty.leader_merit),
-        reviewed_excess=jnp.where(has_cut, jnp.inf, penalty.reviewed_excess),
+        weights=jnp.where(is_heavy, weights, penalty.weights),
+        margins=jnp.where(is_wide, margins, penalty.margins),
+        leader_merit=jnp.where(restarts, jnp.inf, penalty.leader_merit),
+        reviewed_excess=jnp.where(restarts, jnp.inf, penalty.reviewed_excess),
         next_survey=jnp.where(nfev >= penalty.next_survey, twice_as_late, penalty.next_survey),
     )
-    return penalty, has_cut
+    return penalty, restarts

@@ -3,7 +3,6 @@
 from dgjax.methods import CMAES, CoordinateScan, DGMetric, DiscreteGradient, Method, get
 
 _AUTO = get("auto")
-_SCAN, _CMA = _AUTO.strategies
 
 
 def _auto_without(kind: type) -> Method:
@@ -19,7 +18,6 @@ ABLATIONS: dict[str, Method] = {
     "auto-without-cma": _auto_without(CMAES),
     "auto-without-metric": _AUTO.replace(local=DiscreteGradient()),
     "auto-without-hops": _AUTO.replace(hop=0.0),
-    "auto-without-small-runs": _AUTO.replace(strategies=(_SCAN, _CMA.replace(small_runs=0.0))),
     "auto-without-discount": _AUTO.replace(discount=1.0),
     "dg-metric-without-bundle": DGMetric(bundle_size=0),
     "dg-metric-without-restarts": DGMetric(patience=0),

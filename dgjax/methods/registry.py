@@ -21,7 +21,7 @@ _NAMED: dict[str, tuple[Method, str]] = {
     "auto": (
         Portfolio(
             local=DGMetric(patience=0),
-            strategies=(CoordinateScan(), CMAES(step_size=0.12)),
+            strategies=(CoordinateScan(), CMAES(step_size=0.12, small_runs=0.0)),
             shares=(0.3, 1.25),
         ),
         "Global. The default: dg-metric, a coordinate scan and cma-es share the budget.",

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from dgjax._problem.task import Task, reflect
 from dgjax._problem.trees import static
-from dgjax.methods.kernels import take
+from dgjax.methods.kernels import pick, take
 from dgjax.methods.noise import (
     index_from_bits,
     key_at,
@@ -134,10 +134,7 @@ class EvolutionStrategy(Strategy):
         def inherit(genes: jax.Array) -> jax.Array:
             if self.recombination == "arithmetic":
                 return (genes[:, mother[0]] + genes[:, father[0]]) / 2
-            parent = jnp.where(from_mother, mother, father)
-            # One flat index per gene is cheaper than a row and a column.
-            rows = self.num_parents * jnp.arange(len(genes), dtype=jnp.int32)[:, None]
-            return take(genes.ravel(), rows + parent)
+            return pick(genes, jnp.where(from_mother, mother, father))
 
         return inherit(state.points), inherit(state.steps)
 

@@ -13,6 +13,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 LONGEST_FUSED_SUM = 32  # XLA splits a longer sum into several kernels.
 _MOST_FUSED_PRODUCTS = 4000
+_MOST_SELECTS = 16
 _XLA_MERGES_LOOPS = jax.__version_info__ >= (0, 11)  # So later releases never see the hint.
 _may_merge = contextvars.ContextVar("may_merge", default=False)
 
@@ -58,6 +59,15 @@ def take(array: Any, indices: jax.Array) -> jax.Array:
     """`array[..., indices]` without the checks on indices, which would cost more than the load."""
     entries = jnp.asarray(array).at[..., indices]
     return entries.get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def pick(table: jax.Array, columns: jax.Array) -> jax.Array:
+    """`table[i, columns[i, j]]`. Among a few columns, vector selects beat a gather's single loads."""
+    rows, width = table.shape
+    if width > _MOST_SELECTS:  # One flat index is cheaper than a row and a column.
+        return take(table.ravel(), width * jnp.arange(rows, dtype=jnp.int32)[:, None] + columns)
+    choices = [jnp.broadcast_to(table[:, i : i + 1], columns.shape) for i in range(width)]
+    return lax.select_n(columns, *choices)
 
 
 def matmul(left: jax.Array, right: jax.Array) -> jax.Array:

@@ -1,5 +1,8 @@
 """Exact ranking without a sort, which is slow for float64 on a CPU. Ties go to the earlier."""
 
+import math
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,16 +39,29 @@ def ranks(values: jax.Array, count: jax.Array, tile: int) -> jax.Array:
 
 
 def lowest(values: jax.Array, count: int) -> jax.Array:
-    """The indices of the `count` lowest values, in order, by striking out the minimum."""
+    """The indices of the `count` lowest values, in order, by striking out the minimum.
+
+    The values form a square table with each row's minimum kept, so a strike reads only one row.
+    """
     if count > _MOST_STRIKES:
         return jnp.argsort(values, stable=True)[:count].astype(jnp.int32)
+    width = math.isqrt(len(values) - 1) + 1
 
-    def strike(remaining: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
-        index = lax.argmin(remaining, 0, jnp.int32)
-        return jnp.where(lax.iota(jnp.int32, len(remaining)) == index, jnp.inf, remaining), index
+    def strike(carry: tuple[jax.Array, jax.Array], _: None) -> tuple[Any, jax.Array]:
+        table, minima = carry
+        row = lax.argmin(minima, 0, jnp.int32)
+        entries = lax.dynamic_index_in_dim(table, row, 0, False, allow_negative_indices=False)
+        column = lax.argmin(entries, 0, jnp.int32)
+        entries = jnp.where(lax.iota(jnp.int32, width) == column, jnp.inf, entries)
+        is_row = lax.iota(jnp.int32, len(minima)) == row
+        table = jnp.where(is_row[:, None], entries[None], table)
+        return (table, jnp.where(is_row, entries.min(), minima)), row * width + column
 
     def strike_all(values: jax.Array) -> jax.Array:
         # Only a struck value may be infinite, or it could be chosen twice.
-        return lax.scan(strike, jnp.minimum(values, jnp.finfo(values.dtype).max), length=count)[1]
+        finite = jnp.minimum(values, jnp.finfo(values.dtype).max)
+        padded = jnp.pad(finite, (0, -len(values) % width), constant_values=jnp.inf)
+        table = padded.reshape(-1, width)
+        return lax.scan(strike, (table, table.min(axis=1)), length=count)[1]
 
     return as_one_kernel(strike_all, values)

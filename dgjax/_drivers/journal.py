@@ -85,8 +85,10 @@ class Answers(list[Any]):
     ) -> None:
         self.work, self._known, self._note = work, known, note
         self._rows = [row for row in range(len(work.points)) if row not in known]
-        keys = None if work.keys is None else work.keys[self._rows]
-        self.missing = Work(work.points[self._rows], keys, work.args)
+        self.missing = work
+        if known:
+            keys = None if work.keys is None else work.keys[self._rows]
+            self.missing = Work(work.points[self._rows], keys, work.args)
 
     def append(self, value: Any) -> None:
         super().append(value)

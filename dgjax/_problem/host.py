@@ -194,7 +194,7 @@ class Caller:
 
     def _read(self, value: Any, rows: int) -> Any:
         if self.scalar and not self.host.vectorized:
-            if not isinstance(value, numbers.Real):
+            if not isinstance(value, (float, numbers.Real)):  # The first test is far quicker.
                 check_scalar(value)
                 value = np.asarray(value).reshape(())
             return float(value)

@@ -46,6 +46,8 @@ class Layout:
 
     def unflatten(self, flat: Any) -> Any:
         """Turns the last axis into the user's structure, keeping any leading axes."""
+        if self.shapes == (flat.shape[-1:],):  # One vector: the usual case, met at every host call.
+            return self.treedef.unflatten([flat])
         leaves, start = [], 0
         for shape in self.shapes:
             stop = start + math.prod(shape)

@@ -54,7 +54,7 @@ def draw(suite: Suite, runs: Runs, title: str, path: Path) -> None:
     from matplotlib.figure import Figure
 
     shown = [name for name in suite.solvers if runs.get(name)]
-    cases = set.intersection(*(set(runs[name]) for name in shown)) if shown else set()
+    cases = set.intersection(*(set(runs[name]) for name in shown)) if len(shown) > 1 else set()
     if not cases:
         return
     figure = Figure(figsize=(2.5 + 4 * len(suite.measures), 3.8), layout="constrained")

@@ -10,6 +10,7 @@ import dgjax
 from dgjax._problem.space import read_space
 from dgjax._problem.task import make_task
 from dgjax.methods import CMAES, EvolutionStrategy
+from dgjax.methods.kernels import pick
 from dgjax.methods.selection import lowest, ranks
 
 N, CHILDREN = 4, 20_000
@@ -74,6 +75,21 @@ def test_selection_is_exact_and_stable(x64):
     np.testing.assert_array_equal(
         jax.jit(lambda v: ranks(v, jnp.int32(60), 10))(values)[:60], expected
     )
+
+
+@pytest.mark.parametrize("size", [1, 2, 9, 10, 11, 37])
+def test_selection_orders_a_whole_array_of_any_size(size):
+    values = np.random.default_rng(size).choice([-1.0, 0.0, 3.0, np.inf], size)
+    chosen = jax.jit(lambda v: lowest(v, size))(values)
+    np.testing.assert_array_equal(chosen, np.argsort(values, kind="stable"))
+
+
+@pytest.mark.parametrize("parents", [1, 10, 40])
+def test_genes_are_picked_exactly_from_few_parents_or_many(parents):
+    rng = np.random.default_rng(0)
+    genes, owners = rng.random((3, parents), np.float32), rng.integers(parents, size=(3, 50))
+    expected = np.take_along_axis(genes, owners, axis=1)
+    np.testing.assert_array_equal(jax.jit(pick)(genes, owners), expected)
 
 
 def classic(x, which):

@@ -62,7 +62,7 @@ def take(array: Any, indices: jax.Array) -> jax.Array:
 
 
 def pick(table: jax.Array, columns: jax.Array) -> jax.Array:
-    """`table[i, columns[i, j]]`. Among a few columns, vector selects beat a gather's single loads."""
+    """`table[i, columns[i, j]]`. Among a few columns, vector selects are quicker than a gather."""
     rows, width = table.shape
     if width > _MOST_SELECTS:  # One flat index is cheaper than a row and a column.
         return take(table.ravel(), width * jnp.arange(rows, dtype=jnp.int32)[:, None] + columns)

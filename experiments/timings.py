@@ -22,6 +22,7 @@ from experiments.solvers import solve
 from experiments.suites import off_centre_box
 
 CHILDREN = 100
+REPEATS = 7  # A rate is the best of these, for dgjax and evosax alike.
 
 
 def _seconds(work: Callable[[], Any], repeats: int = 1) -> float:
@@ -50,7 +51,7 @@ def sweep(
     dim: int = 10,
     seeds: int = 100,
     evals: int = 30_000,
-    repeats: int = 2,
+    repeats: int = REPEATS,
 ) -> Any:
     chosen = dgjax.methods.get(method).replace(**settings or {})
     compiling = _seconds(lambda: _sweep(chosen, seeds, 1, dim))
@@ -95,7 +96,8 @@ def evosax(algorithm: str, dim: int = 10, seeds: int = 100, evals: int = 30_000)
     start = time.perf_counter()
     compiled = jax.jit(runs).lower(keys).compile()
     compiling = time.perf_counter() - start
-    return {"compile": compiling, "rate": seeds * evals / _seconds(lambda: compiled(keys), 2)}
+    seconds = _seconds(lambda: compiled(keys), REPEATS)
+    return {"compile": compiling, "rate": seeds * evals / seconds}
 
 
 def _case(name: str, seed: int, evals: int | None, stop: bool) -> Case:

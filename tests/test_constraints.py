@@ -1,5 +1,6 @@
 """Constraints and integer variables, against closed forms and an exact integer solver."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -90,6 +91,19 @@ def test_a_search_that_runs_off_without_bounds_is_brought_back(x64):
         lambda x: -(jnp.log1p(jnp.sum(x**2)) ** 2), jnp.ones(2), seeds=10, **options
     )
     np.testing.assert_allclose(result.fun, -64, rtol=1e-6)
+
+
+def test_reviews_of_the_penalty_leave_a_stencils_common_key_alone(x64):
+    keys = set()
+
+    def noisy(x, key):
+        keys.add(tuple(jax.random.key_data(key).tolist()))
+        return np.sum(np.abs(x - 3) ** 1.5)
+
+    options = {"constraints": lambda x: x[0] - 5, "method": "dg-metric", "stochastic": True}
+    result = dgjax.minimize(dgjax.host(noisy), bounds=BOX, max_evals=1000, **options)
+    assert result.status == Status.CONVERGED  # Which is always reviewed.
+    assert len(keys) == 1 + 12 + 1  # The start, the first sample, and the whole local search.
 
 
 def test_without_a_feasible_point_the_least_violating_one_is_returned():

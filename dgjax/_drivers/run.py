@@ -93,7 +93,9 @@ class Run:
         self.valid = job.space.is_valid() & (job.limits.max_evals >= 1)
         self.start = Phase(self._ask_start, self._tell_start)
         search = embed(self.method.phases(self.task), "method", self._after_search)
-        self.review = Phase(self._ask_survey if self.num_constraints else None, self._review)
+        # Common, because a review may fall in the middle of a stencil.
+        survey = self._ask_survey if self.num_constraints else None
+        self.review = Phase(survey, self._review, common=True)
         self.phases = self.start, search, self.review
 
     def blank(self) -> RunState:

@@ -353,3 +353,31 @@ def test_killed_and_interrupted_processes_resume_bit_for_bit(kind, path):
     assert_same(script["search"](kind, path, budget), script["search"](kind, steady, budget))
     assert_same(*(member(file, "learned/search.method.steps") for file in (path, steady)))
     assert sorted(path.parent.iterdir()) == [path, steady]
+
+
+def test_calls_in_the_journal_count_against_a_smaller_budget(tmp_path):
+    calls = []
+
+    def fun(x):
+        calls.append(x)
+        return 1 / (len(calls) != 60)
+
+    search = {"bounds": [(-5, 5)] * 2, "method": "es-plus", "checkpoint": tmp_path / "run.npz"}
+    with pytest.raises(ZeroDivisionError):
+        dgjax.minimize(dgjax.host(fun), **search)
+    with pytest.raises(ValueError, match="has spent 59"):
+        dgjax.minimize(dgjax.host(fun), **search, max_evals=58)
+    assert dgjax.minimize(dgjax.host(fun), **search, max_evals=59).nfev == 59
+
+
+def test_renamed_variables_are_refused_unless_the_user_insists(tmp_path):
+    def optimizer(*names):
+        return dgjax.Optimizer("es-plus", bounds=dict.fromkeys(names, (0, 1)), dtype=np.float64)
+
+    saved, renamed = optimizer("dropout", "rate"), optimizer("p_drop", "lr")
+    saved.tell(saved.ask()["rate"])
+    saved.save(tmp_path / "run.npz")
+    with pytest.raises(ValueError, match="differs in the names"):
+        renamed.load(tmp_path / "run.npz")
+    renamed.load(tmp_path / "run.npz", resume="anyway")
+    assert renamed.result.x["lr"] == saved.result.x["dropout"]

@@ -85,7 +85,7 @@ def test_wrong_numbers_of_values_are_named():
     optimizer = dgjax.Optimizer(**SEARCH, dtype=np.float64)
     with pytest.raises(ValueError, match=r'"squares", "abs", "max", "max-abs"'):
         optimizer.tell([residuals(x) for x in optimizer.ask()])
-    ragged = dgjax.host(lambda x: residuals(x)[: 5 if x[0] > 0 else 4], on_error="nan")
+    ragged = dgjax.host(lambda x: residuals(x)[: 5 if x[0] > 0 else 4])
     with pytest.raises(ValueError, match="must always return the same number"):
         dgjax.minimize(ragged, x0=[1.0, 1.0], loss="abs", **SEARCH)
 

@@ -12,10 +12,11 @@ import numpy as np
 import pytest
 
 import dgjax
-from dgjax._drivers.workers.calls import Call, read_scalar
+from dgjax._drivers.workers.calls import Call
 from dgjax._drivers.workers.dispatch import Workers
 from dgjax._drivers.workers.pool import WorkerDied
 from dgjax._problem.layout import Layout
+from dgjax._problem.reading import read_scalar
 
 # A point is a script for its own call: a value, a delay and a fate.
 RETURNS, RAISES, DIES, HANGS = range(4)

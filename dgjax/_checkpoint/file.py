@@ -19,8 +19,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from dgjax._checkpoint import migrations
-from dgjax._checkpoint.fingerprint import describe, difference, settings_of
+from dgjax._checkpoint import journal, migrations
+from dgjax._checkpoint.fingerprint import NAMES, describe, difference, settings_of
 from dgjax._checkpoint.migrations import LEARNED, STATE, VERSION, Contents
 from dgjax._files import check_writable, remove_drafts, replacing
 from dgjax._problem.task import Task
@@ -36,7 +36,8 @@ _FORMAT, _HEADER = "dgjax checkpoint", "header.json"
 _SEARCHES = ("search", "noisy_search")
 _RENEWABLE = ("batch", "turn", "audit")  # Parts of a search that a run works out again from zeros.
 _IF_NOISY = "revisions if noisy"
-_DATA = ("args", "batch_args")  # What `resume="anyway"` lets differ, besides code and method.
+# What `resume="anyway"` lets differ, besides code and method.
+_DATA = ("args", "batch_args", NAMES)
 
 
 class Checkpoint:
@@ -50,6 +51,7 @@ class Checkpoint:
         kind: str,
         resume: str = "checked",
         process: str = "0 of 1",
+        is_padded: bool = True,
     ) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"A checkpoint must be the path of a file, but is {path!r}.")
@@ -62,6 +64,7 @@ class Checkpoint:
         self._settings = settings_of(thaw(job.method))
         equals = (name for name in names() if settings_of(get(name)) == self._settings)
         self._name = job.method_name or next(equals, None)
+        self.is_padded = is_padded  # A run from a file without size classes goes on without them.
 
     def check_writable(self) -> None:
         """Also clears away what a killed writer left."""
@@ -84,12 +87,14 @@ class Checkpoint:
     def read(self) -> Contents:
         """The contents in the current version's form, if this search can go on from them."""
         contents = self.check_search()
+        self.is_padded = bool(contents.header.get("padded"))
         try:
             contents = migrations.upgrade_arrays(contents, self._job, self._identities)
         except ValueError as error:  # The user's own method, with a part that has changed.
             reason = f"waits for values at points that its method no longer gives ({error})"
             raise self.refusal(reason, "Tell them with dgjax 0.1, and save again.") from None
-        spent = int(contents.arrays[f"{STATE}record.nfev"].max(initial=0))
+        told = int(contents.arrays[f"{STATE}record.nfev"].max(initial=0))
+        spent = max(told, journal.most_calls("journal", contents.arrays))
         if spent > (budget := int(self._job.limits.max_evals)):
             reason = f"has spent {spent:,} evaluations, more than max_evals={budget:,}"
             raise self.refusal(reason, f"Give max_evals of at least {spent:,}.")
@@ -138,7 +143,7 @@ class Checkpoint:
         arrays = {_member(name): leaf for name, leaf in leaves.items()} | {"runs": runs} | extras
         method = {"name": self._name, "settings": self._settings, **self._revision(program)}
         header = {"format": _FORMAT, "version": VERSION, "arrays": list(arrays)}
-        header |= {"search": self._search, "method": method, "padded": program.job.may_pad}
+        header |= {"search": self._search, "method": method, "padded": self.is_padded}
         with replacing(self.path) as file, zipfile.ZipFile(file, "w") as members:
             members.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header))
             for name, array in arrays.items():
@@ -147,6 +152,10 @@ class Checkpoint:
 
     def refusal(self, reason: str, mend: str = "Give another path, or delete it.") -> ValueError:
         return ValueError(f"The checkpoint {self.path} {reason}. It was left as it is. {mend}")
+
+    def other_sizes(self, subject: str, stored: int | None, found: int | None) -> ValueError:
+        reason = f"is of a search in which {subject} returned {stored} values, and not {found}"
+        return self.refusal(reason, "For other data, give another path and x0=result.x.")
 
     def _unzip(self) -> Contents:
         with self.path.open("rb") as file:

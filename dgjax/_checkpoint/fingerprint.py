@@ -13,12 +13,15 @@ import jax
 import numpy as np
 
 from dgjax._problem.functions import Functions
+from dgjax._problem.names import Names
 from dgjax._problem.penalty import least_tolerance
+from dgjax._problem.space import Space
 from dgjax._problem.trees import ARRAYS
 from dgjax._run.job import Job
 from dgjax.methods.protocol import Method
 
 TRACEABLE, HOST, ASK_AND_TELL = "traceable", "host", "ask and tell"
+NAMES = "the names and shapes of the variables"
 _DEEPEST_CLOSURE = 12  # A schedule in a chain of Optax transformations is nine levels down.
 
 
@@ -34,6 +37,7 @@ def describe(job: Job, identities: np.ndarray, kind: str) -> dict[str, str]:
     return {
         "the kind of objective": kind,
         "the number of variables": str(space.layout.size),
+        NAMES: _names(space),
         "the precision": dtype.name,
         "bounds": digest((space.lower, space.upper)),
         "x0 or warm_start": digest(space.starts),
@@ -83,6 +87,12 @@ def digest(tree: Any) -> str:
     """Of the numbers, arrays and text in a pytree. Other leaves count only by their place."""
     leaves = jax.tree.leaves(tree, is_leaf=lambda node: node is None)
     return _hash(_plain(leaf) or b"?" for leaf in leaves)
+
+
+def _names(space: Space) -> str:
+    """A dict's variables lie in sorted order, so new names could exchange their values."""
+    leaves = Names.of(space.layout.unflatten(space.lower)).leaves()
+    return _hash(ascii(leaf).encode() for leaf in leaves)
 
 
 def _shown(value: Any) -> str:

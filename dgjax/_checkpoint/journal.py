@@ -39,7 +39,8 @@ class Sheet:
     @classmethod
     def join(cls, sheets: Sequence["Sheet"]) -> "Sheet":
         known = np.concatenate([sheet.known for sheet in sheets])  # First: calls may be arriving.
-        sizes = {slot: t.shape[1] for sheet in sheets for slot, t in list(sheet.tables.items())}
+        widths = ((s, t.shape[1]) for sheet in sheets for s, t in list(sheet.tables.items()))
+        sizes = dict(sorted(widths))  # The greatest.
         keys: list[Any] = [sheet.keys for sheet in sheets]
         return cls(
             run=sheets[0].run,
@@ -62,14 +63,15 @@ class Sheet:
     def enter(self, rows: Any, slot: int, values: np.ndarray | None) -> None:
         """`None` stands for NaN, however many values the slot has."""
         if values is not None:
-            if slot not in self.tables:
-                self.tables[slot] = self.table(slot, values.shape[1])
+            self.tables[slot] = self.table(slot, values.shape[1])
             self.tables[slot][rows] = values
         self.known[rows, slot] = True
 
     def table(self, slot: int, size: int) -> np.ndarray:
+        """One of another size is from simulations that ended early, and so failed."""
         table = self.tables.get(slot)
-        return np.full((len(self.points), size), np.nan) if table is None else table
+        fits = table is not None and table.shape[1] == size
+        return self.tables[slot] if fits else np.full((len(self.points), size), np.nan)
 
     def outputs(self, sizes: Sequence[int]) -> tuple[np.ndarray, np.ndarray | None]:
         """The objective's table, and those of any other slots side by side."""
@@ -205,3 +207,11 @@ def from_arrays(prefix: str, arrays: Mapping[str, np.ndarray], slots: int) -> li
         dataclasses.replace(whole.take(slice(*span)), run=tuple(run))
         for run, span in zip(own["runs"].tolist(), spans, strict=True)
     ]
+
+
+def most_calls(prefix: str, arrays: Mapping[str, np.ndarray]) -> int:
+    """The count of evaluations at the last call of the objective in those arrays."""
+    if f"{prefix}/known" not in arrays:
+        return 0
+    positions = arrays[f"{prefix}/positions"][arrays[f"{prefix}/known"][:, OBJECTIVE]]
+    return int(positions.max(initial=-1)) + 1

@@ -55,11 +55,6 @@ class Contents(NamedTuple):
     arrays: dict[str, np.ndarray]
 
     @property
-    def is_padded(self) -> bool:
-        """Whether its states have size classes. If not, the run goes on without them."""
-        return bool(self.header.get("padded"))
-
-    @property
     def has_shown_noise(self) -> bool:
         return bool(np.any(self.arrays.get(f"{STATE}verdict.is_noisy", False)))
 

@@ -135,20 +135,20 @@ def _scheduled(
     stored = file.read() if file and file.path.exists() else None
     if file:
         file.check_writable()
-    job = dataclasses.replace(job, may_pad=stored is None or stored.is_padded)
-    identities, probes = identities[plan.share], None
+    identities, probes, may_pad = identities[plan.share], None, file is None or file.is_padded
     with contextlib.ExitStack() as context:
         if needs_host(job):
             functions = context.enter_context(contextlib.closing(HostFunctions(job)))
             journal = resume_journal(file, stored, functions) if file and stored else Journal()
             driver: Driver = HostDriver(
-                job, functions, journal, plan.deadline, oversight.block_size
+                job, functions, journal, may_pad, plan.deadline, oversight.block_size
             )
         else:
             context.enter_context(jax.set_mesh(None))  # The driver has a mesh of its own.
             probes = checked_probes(file, stored, job) if file else None
             runs, is_sweep = max(len(identities), 1), bool(plan.axes)
-            driver = _traced_driver(job.traced().padded(), runs, is_sweep, oversight)
+            job = job.traced().sharing_code()
+            driver = _traced_driver(job.padded() if may_pad else job, runs, is_sweep, oversight)
         schedule = Schedule(driver, identities, keep_states=file is not None)
         if file and stored:
             schedule.restore(stored.arrays["runs"], file.states(stored, driver.program))

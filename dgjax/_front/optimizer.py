@@ -1,11 +1,9 @@
 """Ask and tell: any method, stepped from outside."""
 
-import dataclasses
 import os
 import pathlib
 from typing import Any
 
-import jax
 import numpy as np
 
 from dgjax._checkpoint import journal
@@ -15,12 +13,12 @@ from dgjax._checkpoint.journal import OBJECTIVE, Journal, Sheet
 from dgjax._drivers.oversight.saving import journal_arrays, resume_journal
 from dgjax._drivers.stepping.host import HostDriver
 from dgjax._drivers.stepping.stepper import Stepper
-from dgjax._drivers.workers.calls import read_vector
 from dgjax._drivers.workers.functions import HostFunctions
 from dgjax._front.inputs import read_identity, read_job
 from dgjax._front.result import Result, build_result
-from dgjax._problem.loss import CHOICES
+from dgjax._problem.reading import read_told_rows, read_told_values
 from dgjax._problem.trees import is_traced
+from dgjax._problem.warn import warn
 from dgjax.methods import Method
 
 _ROUNDING = 16  # In units of eps: how far another build of the same step may move a point.
@@ -94,7 +92,7 @@ class Optimizer:
         [self._run] = self._driver.open(self._identities)
         self._sheet: Sheet | None = None  # The open batch.
         self._loaded: Sheet | None = None  # Points that were asked before a load, which go first.
-        self._is_asked = False
+        self._is_asked = self._has_numbers = False
         self._taken_up: pathlib.Path | None = None  # May be replaced, whatever its method was.
 
     @property
@@ -132,12 +130,14 @@ class Optimizer:
         if not self._is_asked or sheet is None:
             raise RuntimeError("No points are waiting for values. Call ask() before each tell().")
         rows = _untold(sheet)
-        read_values = _read_rows if self._job.loss else _read_values
         parts = (
-            read_values(values, len(rows), "values"),
-            _read_rows(constraints, len(rows), "constraints"),
-            _read_rows(equalities, len(rows), "equalities"),
+            read_told_rows(values, len(rows), "values")
+            if self._job.loss
+            else read_told_values(values, len(rows)),
+            read_told_rows(constraints, len(rows), "constraints"),
+            read_told_rows(equalities, len(rows), "equalities"),
         )
+        self._check_range(parts[0])
         functions.fill([sheet])
         functions.enter(sheet, rows, functions.objective_slots, parts)
         self._is_asked = False
@@ -148,7 +148,8 @@ class Optimizer:
 
         An earlier save of this search is replaced; any other file is refused.
         """
-        file, driver = Checkpoint(path, self._job, self._identities, ASK_AND_TELL), self._driver
+        driver = self._driver
+        file = Checkpoint(path, self._job, self._identities, ASK_AND_TELL, is_padded=driver.may_pad)
         if file.path.exists() and file.path != self._taken_up:
             file.check_search()
         file.check_writable()
@@ -172,14 +173,24 @@ class Optimizer:
         job = self._job
         file = Checkpoint(path, job, self._identities, ASK_AND_TELL, resume)
         stored, functions = file.read(), HostFunctions(job, is_told=True)
-        job = dataclasses.replace(job, may_pad=stored.is_padded)
-        driver = HostDriver(job, functions, resume_journal(file, stored, functions))
+        driver = HostDriver(job, functions, resume_journal(file, stored, functions), file.is_padded)
         [run] = driver.open(self._identities, file.states(stored, driver.program))
         asked = journal.from_arrays("asked", stored.arrays, len(functions.sizes))
         self._driver, self._run, self._sheet = driver, run, None
         self._loaded = _as_asked_by(run, asked[0]) if asked and len(run.points) else None
         self._is_asked = self._loaded is not None
         self._taken_up = None if file.is_checked else file.path
+
+    def _check_range(self, told: np.ndarray) -> None:
+        """Later on, a huge number may be a penalty, and a tiny one a minimum."""
+        if self._has_numbers or not (sizes := np.abs(told[np.isfinite(told) & (told != 0)])).size:
+            return
+        self._has_numbers, known = True, np.finfo(self._job.space.lower.dtype)
+        if not float(known.tiny) <= (typical := np.median(sizes)) <= float(known.max):
+            warn(
+                f"Values of about {typical:.0e} are outside the range of {known.dtype}, so the "
+                "search cannot tell them apart. Give the Optimizer dtype=np.float64."
+            )
 
     def _waiting(self) -> Sheet | None:
         """The points for the caller. Those that `keep_feasible` forbids are settled here."""
@@ -221,38 +232,3 @@ def _as_asked_by(run: Stepper, sheet: Sheet) -> Sheet:
     if is_next and np.all(np.abs(own - sheet.points) <= tolerance):
         sheet.points = own
     return sheet
-
-
-def _read_values(told: Any, count: int, name: str) -> np.ndarray:
-    array = np.asarray(told)
-    if array.dtype.kind not in "iufb":
-        raise TypeError(f"tell needs real numbers, NaN for a failure, but got {told!r}.")
-    if array.size != count or np.squeeze(array).ndim > 1:
-        raise ValueError(
-            f"tell needs {count} {name}, one for each point asked, but got shape {array.shape}. "
-            "Use NaN for a point that failed. "
-            f"For residuals, give the Optimizer loss= one of {CHOICES}."
-        )
-    return array.reshape(count, 1)
-
-
-def _read_rows(told: Any, count: int, name: str) -> np.ndarray:
-    """From a list with an item for each point, or from arrays with a leading axis of points."""
-    if told is None:
-        return np.empty((count, 0))
-    try:
-        if isinstance(told, list | tuple) and len(told) == count:
-            return _stacked([read_vector(item, None)[0][0] for item in told])
-        is_one_row = count == 1 and any(np.shape(a)[:1] != (1,) for a in jax.tree.leaves(told))
-        return read_vector(told, None if is_one_row else count)[0]
-    except ValueError:
-        raise ValueError(
-            f"tell needs {name} as {count} rows of real numbers, one for each point asked and all "
-            f"of one length, with NaN for a failure. It got {told!r}."
-        ) from None
-
-
-def _stacked(rows: list[np.ndarray]) -> np.ndarray:
-    """A lone NaN stands for a whole row."""
-    size = max(map(len, rows))
-    return np.stack([np.full(size, np.nan) if np.isnan(row).all() else row for row in rows])

@@ -19,11 +19,13 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from dgjax._problem.context import Context, current_context
 from dgjax._problem.trees import Frozen, is_traced
 
 _VALUES = (str, bytes, int, float, complex, range, type(None), enum.Enum, pathlib.PurePath)
 _DEFINITIONS = (types.FunctionType, types.ModuleType, type, np.dtype)
 _DERIVATIVE_RULES = ("custom_jvp_call", "custom_vjp_call")
+_PLACEMENTS = ("sharding_constraint", "shard_map")
 _LOOPS = ("while", "scan")
 _USUAL_PASSES = 20  # Of a loop whose length is unknown.
 _RECENT = 4  # Codes kept after their functions have gone. Each may hold 100 MB of programs.
@@ -35,7 +37,11 @@ _by_owner: dict[int, dict[Hashable, "Trace"]] = {}
 
 
 class Code:
-    """A jaxpr whose constants are inputs. There is one object for each computation."""
+    """A jaxpr whose constants are inputs. There is one object for each computation.
+
+    Rules for derivatives cannot be compared, so code that has any is never found again. Its
+    `alike` is the one object that gives the same values.
+    """
 
     def __init__(self, traced: core.ClosedJaxpr) -> None:
         equations = list(_equations(traced.jaxpr))
@@ -45,7 +51,12 @@ class Code:
         self.largest = max((getattr(array, "size", 0) for array in made), default=0)
         self.steps = _steps(traced.jaxpr)
         self.jaxpr, self.outputs = traced.jaxpr, traced.out_avals
-        self.programs: dict[Hashable, Any] = {}
+        self.has_rules = any(equation.primitive.name in _DERIVATIVE_RULES for equation in equations)
+        self.axis_names = {e.name for e in traced.effects if hasattr(e, "name")}  # As of a `vmap`.
+        self.places_arrays = any(equation.primitive.name in _PLACEMENTS for equation in equations)
+        self.alike: Code | None = None
+        self.programs: weakref.WeakKeyDictionary[Context, dict[Hashable, Any]]
+        self.programs = weakref.WeakKeyDictionary()
         self._traced = traced
 
     @classmethod
@@ -53,7 +64,9 @@ class Code:
         """Takes the constants of `closed` and then its inputs, of which these are examples."""
         opened = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
         traced = jax.make_jaxpr(opened)(closed.consts, *jax.tree.leaves(examples))
-        return _by_outline.setdefault(_outline(traced, {}), cls(traced))
+        shared = _by_outline.setdefault(_outline(traced, {}), own := cls(traced))
+        own.alike = None if shared is own else shared
+        return own if own.has_rules else shared
 
     def __call__(self, *inputs: jax.Array) -> list[jax.Array]:
         return jax.core.eval_jaxpr(self._traced.jaxpr, self._traced.consts, *inputs)
@@ -65,13 +78,14 @@ Trace = tuple[Code, list[jax.Array]]  # With the arrays that the functions close
 def recall(fun: object, frozen: Any, signature: Hashable, retrace: Callable[[], Trace]) -> Trace:
     """The trace of `fun`, reused only if nothing in `frozen` but its arrays can have changed.
 
-    `signature` holds all else that the trace depends on.
+    `signature` holds all else that the trace depends on, besides JAX's settings.
     """
     kept = _kept_with(getattr(fun, "__self__", fun))
+    signature = signature, current_context().serial
     leaves, structure = jax.tree.flatten(frozen, is_leaf=lambda node: isinstance(node, Frozen))
     objects = [leaf.value for leaf in leaves if isinstance(leaf, Frozen)]
     is_constant = all(map(_is_constant, objects)) and _has_only_containers(structure)
-    key = signature
+    key: Hashable = signature
     if is_constant:
         # The function itself stays out of the key, or it would never be freed.
         held = tuple(x if isinstance(x, Frozen) and x.value is not fun else None for x in leaves)
@@ -82,9 +96,9 @@ def recall(fun: object, frozen: Any, signature: Hashable, retrace: Callable[[], 
             kept[key] = found
         if len(kept) > _TRACES_PER_FUNCTION:
             del kept[next(iter(kept))]
-    if found[0] in _recent:
-        _recent.remove(found[0])
-    _recent.append(found[0])
+    if (code := found[0].alike or found[0]) in _recent:
+        _recent.remove(code)
+    _recent.append(code)
     return found
 
 
@@ -177,5 +191,7 @@ def _outline_of_jaxpr(jaxpr: core.Jaxpr, seen: dict[int, Hashable]) -> Hashable:
         return tuple((name, _outline(equation.params[name], seen)) for name in names)
 
     inputs = named(jaxpr.constvars), named(jaxpr.invars)
-    steps = tuple((e.primitive, named(e.invars), settings(e), named(e.outvars)) for e in jaxpr.eqns)
+    steps = tuple(
+        (e.primitive, e.ctx, named(e.invars), settings(e), named(e.outvars)) for e in jaxpr.eqns
+    )
     return inputs, steps, named(jaxpr.outvars)

@@ -9,6 +9,8 @@ import numpy as np
 from dgjax._problem.constraints import Constraint
 from dgjax._problem.loss import CHOICES
 
+COMPLEX_MEND = "Return their real and imaginary parts, or their absolute values."
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Functions:

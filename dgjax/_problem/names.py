@@ -12,6 +12,7 @@ import numpy as np
 
 from dgjax._problem.arrays import Array, as_point, is_pandas, numpy_for
 from dgjax._problem.leaves import carried_leaves
+from dgjax._problem.reading import real_array
 
 _MOST_LISTED = 12
 
@@ -200,6 +201,8 @@ class Reader:
     def _numbers(self, value: Any, names: Names) -> Array:
         if is_pandas(value):
             value = np.array(value.to_numpy(object, na_value=np.nan).tolist())
+        if hasattr(value, "filled"):  # What lies under a mask is no value.
+            value = real_array(value)
         array = numpy_for(value).asarray(value)
         if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
             raise TypeError(f"{self._subject(names)} must hold real numbers, but has {value!r}.")

@@ -1,6 +1,9 @@
 """Why a run ended."""
 
 import enum
+from collections.abc import Sequence
+
+LISTED_GAPS = 7
 
 
 class Status(enum.IntEnum):
@@ -43,6 +46,29 @@ class Status(enum.IntEnum):
     def message(self) -> str:
         """The reason as a sentence, with what to try next."""
         return _MESSAGES[self]
+
+
+def message_of(status: int, gaps: Sequence[Sequence[int]] = ()) -> str:
+    """`gaps` has a row for the residuals and one for the constraints that were never finite."""
+    found = [
+        named(noun, positions, count)
+        for noun, (count, *positions) in zip(("residual", "constraint value"), gaps, strict=False)
+        if count
+    ]
+    if not found:
+        return Status(status).message
+    missing = "feasible point" if status == Status.INFEASIBLE else "finite value"
+    return (
+        f"No {missing} was found. These were NaN, masked or infinite at every point: "
+        f"{' and '.join(found)}, counting from 0. If the data have gaps there, leave those out."
+    )
+
+
+def named(noun: str, positions: Sequence[int], count: int) -> str:
+    """Such as "residuals 3, 11, 25"."""
+    listed = ", ".join(map(str, positions[: min(count, LISTED_GAPS)]))
+    rest = f", ... ({count} in all)" if count > LISTED_GAPS else ""
+    return f"{noun}{'s' * (count > 1)} {listed}{rest}"
 
 
 _MESSAGES = {

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,7 +12,8 @@ import jax.numpy as jnp
 
 from dgjax._problem.code import Code, recall
 from dgjax._problem.constraints import warn_of_booleans
-from dgjax._problem.functions import Functions, check_scalar
+from dgjax._problem.functions import COMPLEX_MEND, Functions, check_scalar
+from dgjax._problem.masks import MASKED_MEND
 from dgjax._problem.space import Space
 from dgjax._problem.trees import freeze, static, thaw, varying_axes, varying_like
 
@@ -39,6 +41,10 @@ class Traced:
     def with_inputs(self, more: Any) -> "Traced":
         return Traced([*self.inputs, *jax.tree.leaves(more)], self.code)
 
+    def for_values(self) -> "Traced":
+        """It shares the programs of all code that gives the same values."""
+        return Traced(self.inputs, self.code.alike or self.code)
+
 
 def trace(
     functions: Functions,
@@ -55,16 +61,21 @@ def trace(
     `key` and `item` are examples. The item follows the objective's `args`, and must be added by
     `with_inputs`. Inside `shard_map`, points vary over the devices as the arrays in `like` do.
     """
-    layout, flat = space.layout, varying_like(space.lower, like)
+    layout, flat = space.layout.carrying(itertools.repeat(None)), varying_like(space.lower, like)
     called = [(functions.fun, functions.args) if objective else (None, ())]
     called += [(constraint.fun, constraint.args) for constraint in functions.constraints]
-    frozen = [(freeze(fun, trace_numbers=False), freeze(args)) for fun, args in called]
+    frozen: list[Any] = [
+        freeze([leaf.value for _, leaf in space.layout.carried], trace_numbers=False)
+    ]
+    frozen += [(freeze(fun, trace_numbers=False), freeze(args)) for fun, args in called]
     leaves, structure = jax.tree.flatten(frozen)
+    if any(hasattr(leaf, "filled") for leaf in jax.tree.leaves((leaves, item))):
+        raise ValueError(f"JAX cannot take the masked array among the arguments. {MASKED_MEND}")
 
     # The structure is not an argument: JAX's caches would keep it, and the functions, for good.
     def call(leaves: Any, item: Any, flat: jax.Array, key: jax.Array | None) -> list[jax.Array]:
-        (fun, args), *constraints = thaw(jax.tree.unflatten(structure, leaves))
-        x, outputs = layout.unflatten(flat), []
+        carried, (fun, args), *constraints = thaw(jax.tree.unflatten(structure, leaves))
+        x, outputs = layout.carrying(carried).unflatten(flat), []
         if fun is not None:
             with _explaining("objective"):
                 returned = fun(x, *(() if key is None else (key,)), *args, *item)
@@ -111,8 +122,7 @@ def _ravel(tree: Any, subject: str) -> jax.Array:
             raise ValueError(f"{subject} must return real numbers, but returned {leaf!r}.")
         if jnp.iscomplexobj(leaf):
             raise ValueError(
-                f"{subject} must return real numbers, but returned complex ones. Return their "
-                "real and imaginary parts, or their absolute values."
+                f"{subject} must return real numbers, but returned complex ones. {COMPLEX_MEND}"
             )
     vectors = [jnp.ravel(leaf) for leaf in leaves]
     with jax.numpy_dtype_promotion("standard"):
@@ -125,6 +135,9 @@ def _explaining(role: str) -> Iterator[None]:
     try:
         yield
     except (TypeError, IndexError, ValueError, AttributeError) as error:
+        if "masked array" in str(error):
+            error.add_note(MASKED_MEND)
+            raise
         causes = (error, error.__cause__)
         untraceable = any(isinstance(cause, _TRACING_ERRORS) for cause in causes)
         if not untraceable and not any(word in str(error) for word in ("Tracer", "immutable")):

@@ -10,7 +10,7 @@ import numpy as np
 
 from dgjax._files import PathLike, deliver
 from dgjax._problem.history import History
-from dgjax._problem.status import Status
+from dgjax._problem.status import Status, message_of
 from dgjax._problem.trees import is_traced, static
 from dgjax._results.archive import write_archive
 from dgjax._results.axes import Axes, complete, locate, positions
@@ -64,13 +64,19 @@ class Result:
     maximize: bool = static(False)
     axes: Axes = static(())
     fun_error: Any = None
+    _gaps: Any = None  # With a loss or constraints, what `message_of` takes.
 
     @property
     def message(self) -> Any:
         """Why the run ended, in words; for a batch, a (nested) list with one for each run."""
         if is_traced(self.status):
             raise TypeError("result.message needs real values. Under jit, use result.status.")
-        return np.vectorize(lambda code: Status(code).message, [object])(self.status).tolist()
+        status = np.asarray(self.status)
+        gaps = np.zeros((*status.shape, 0)) if self._gaps is None else np.asarray(self._gaps)
+        messages = [
+            message_of(int(status[run]), gaps[run].tolist()) for run in np.ndindex(status.shape)
+        ]
+        return np.array(messages, object).reshape(status.shape).tolist()
 
     def summary(self, target: float | None = None) -> Table:
         """Statistics over the seeds, with a row for each cell of a sweep's grid and data.
@@ -197,14 +203,21 @@ def split(result: Result) -> tuple[dict[str, Any], dict[str, Any]]:
     arrays = dict(vars(_fetched(result)))
     arrays["x"] = as_containers(arrays["x"])
     facts = {name: getattr(result, name) for name in ("method", "maximize", "axes")}
+    if (gaps := arrays.pop("_gaps")) is not None:  # Among the facts, which dgjax 0.2 passes over.
+        facts["gaps"] = [gaps.shape, np.flatnonzero(gaps).tolist(), gaps[gaps != 0].tolist()]
     return facts, {name: value for name, value in arrays.items() if name not in facts}
 
 
 def join(facts: dict[str, Any], arrays: dict[str, Any]) -> Result:
     """Undoes `split`, after a trip through a file."""
     history = arrays["history"] and History(*arrays["history"])
+    gaps = None
+    if "gaps" in facts:
+        shape, places, entries = facts["gaps"]
+        (gaps := np.zeros(shape, np.int32)).flat[places] = entries
     return Result(
         **arrays | {"history": history},
+        _gaps=gaps,
         method=facts["method"],
         maximize=facts["maximize"],
         axes=tuple((name, tuple(labels)) for name, labels in facts["axes"]),

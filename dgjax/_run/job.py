@@ -57,7 +57,6 @@ class Job:
     parallel: int | None = static()
     keeps_feasible: bool = static()
     sizes: Sizes = static(Sizes())
-    may_pad: bool = static(True)  # Not in a run from a checkpoint of dgjax 0.2 or earlier.
     guard: Traced | None = None  # The constraints alone, if they must be called first.
 
     def at(self, cell: ArrayLike) -> "Job":
@@ -83,14 +82,20 @@ class Job:
             sizes=Sizes(objective, tuple(constraints)),
         )
 
+    def sharing_code(self) -> "Job":
+        """Only a method of the user's may ask for gradients, and so depend on rules for them."""
+        assert isinstance(self.functions, Traced)
+        functions = self.functions.for_values() if is_built_in(self.method) else self.functions
+        return dataclasses.replace(
+            self, functions=functions, guard=self.guard and self.guard.for_values()
+        )
+
     def padded(self) -> "Job":
         """With its sizes, which must be known, rounded up to their classes.
 
         A method of the user's is told the true ones.
         """
-        if self.sizes == Sizes() and not self.loss:  # Nothing to pad, so one program for all.
-            return dataclasses.replace(self, may_pad=True)
-        if not (self.may_pad and is_built_in(self.method)):
+        if not is_built_in(self.method):
             return self
         sizes, dtype = size_classes(self.sizes, self.loss), self.space.lower.dtype
         own = self.ranges, self.sizes.constraints

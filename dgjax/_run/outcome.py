@@ -7,6 +7,7 @@ from dgjax._problem import gate
 from dgjax._problem.history import fill_gaps, note
 from dgjax._problem.status import Status
 from dgjax._problem.trees import select
+from dgjax._run import gaps, zoom
 from dgjax._run.course import Course
 from dgjax._run.job import Job
 from dgjax._run.referee import Referee
@@ -47,14 +48,17 @@ class Outcome:
         history = state.record.history and fill_gaps(state.record.history)
         return Report(
             x=jnp.where(begun, x, jnp.nan),
-            fun=sign * fun,
-            fun_error=error,
+            fun=sign * zoom.true(state, fun),
+            fun_error=zoom.true(state, error),
             nfev=state.record.nfev,
             nit=self._course.iterations(state),
             status=status,
             success=(fun < jnp.inf) & (violation == 0),
             violation=violation,
             history=history and history._replace(fun=sign * history.fun),
+            gaps=self._gaps(
+                state, begun & ((fun == jnp.inf) & ~is_kept_out | (violation == jnp.inf))
+            ),
             live=is_live,
         )
 
@@ -64,8 +68,18 @@ class Outcome:
         if record.history is None:
             return state
         _, fun, _, violation = self._best(state)
-        history = note(record.history, record.nfev, jnp.where(violation == 0, fun, jnp.inf))
+        best = jnp.where(violation == 0, zoom.true(state, fun), jnp.inf)
+        history = note(record.history, record.nfev, best)
         return state._replace(record=record._replace(history=history))
+
+    def _gaps(self, state: RunState, has_failed: jax.Array) -> jax.Array | None:
+        was_finite, job = state.tally.was_finite, self._job
+        if was_finite is None:
+            return None
+        residuals, constraints = jnp.split(was_finite | ~has_failed, [job.sizes.objective])
+        return jnp.stack(
+            [gaps.listed(residuals if job.loss else residuals[:0]), gaps.listed(constraints)]
+        )
 
     def _best(self, state: RunState) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
         """The point to report, with its value, the value's error and its violation."""
@@ -100,7 +114,9 @@ class Outcome:
             is_trusted = (is_spent | self._repeats.is_confirmed(state)) & ~verdict.is_noisy
             best = jnp.where(is_trusted | (best == -jnp.inf), best, jnp.inf)
             is_overseen |= verdict.is_noisy
-        status = gate.stop_reason(record, best, limits)
+        status = gate.stop_reason(
+            record, best, limits._replace(target=zoom.seen(state, limits.target))
+        )
         status = jnp.where(has_ended & (status == Status.RUNNING), Status.CONVERGED, status)
         goes_on = is_overseen & ~is_spent & (best > -jnp.inf)
         if self._referee:  # Only an audit in progress outlasts a target that was met.

@@ -57,6 +57,6 @@ def padded_outputs(objective: T, constraints: T, sizes: Sizes, loss: str | None)
 
     filling = zeros(sizes.objective - objective.shape[-1])
     if loss == "max":
-        filling = xp.broadcast_to(objective[..., -1:], filling.shape)
+        filling = xp.broadcast_to(xp.nan_to_num(objective[..., -1:]), filling.shape)
     rest = zeros(sum(sizes.constraints) - constraints.shape[-1])
     return xp.concatenate([objective, filling, constraints, rest], axis=-1)

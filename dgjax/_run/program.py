@@ -2,12 +2,15 @@
 
 import dataclasses
 import functools
+import weakref
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
+from dgjax._problem.context import Context, current_context
+from dgjax._problem.layout import Layout
 from dgjax._problem.tracing import Traced
 from dgjax._run.job import Job
 from dgjax._run.packing import Packing
@@ -37,7 +40,7 @@ class Program:
     """A job's structure. What is compiled for it is kept here, and freed with it."""
 
     def __init__(self, treedef: Any, types: tuple[Any, ...], setting: Setting) -> None:
-        self.treedef, (self.is_x64, self.is_partitionable, self.patches) = treedef, setting
+        self.treedef, self.setting = treedef, setting
         self.leaf_types = [jax.ShapeDtypeStruct(s, d, weak_type=weak) for s, d, weak in types]
         self._built: dict[Hashable, Any] = {}
 
@@ -72,14 +75,18 @@ class Program:
         return self._built[key]
 
 
-_solver_program = functools.lru_cache(maxsize=_SOLVER_PROGRAMS)(Program)
+_solver_programs: weakref.WeakKeyDictionary[Context, Callable[..., Program]]
+_solver_programs = weakref.WeakKeyDictionary()
 
 
-def split_job(job: Job) -> tuple[Program, list[Any]]:
+def split_job(job: Job, setting: Setting | None = None) -> tuple[Program, list[Any]]:
     """The program of a job whose functions are traced or left out, and its numbers."""
-    leaves, treedef = jax.tree.flatten(dataclasses.replace(job, method_name=None))
+    space = job.space and dataclasses.replace(job.space, layout=Layout.of(job.space.lower))
+    leaves, treedef = jax.tree.flatten(dataclasses.replace(job, space=space, method_name=None))
     types = tuple((t.shape, t.dtype, t.weak_type) for t in map(jax.typeof, leaves))
-    key = treedef, types, Setting.now()
-    if not isinstance(job.functions, Traced):
-        return _solver_program(*key), leaves
-    return job.functions.code.programs.setdefault(key, Program(*key)), leaves
+    key, context = (treedef, types, setting or Setting.now()), current_context()
+    if isinstance(job.functions, Traced):
+        programs = job.functions.code.programs.setdefault(context, {})
+        return programs.setdefault(key, Program(*key)), leaves
+    recent = functools.lru_cache(_SOLVER_PROGRAMS)(Program)
+    return _solver_programs.setdefault(context, recent)(*key), leaves

@@ -14,6 +14,7 @@ from dgjax._problem import gate
 from dgjax._problem.gate import Record
 from dgjax._problem.task import Task, decode
 from dgjax._problem.trees import blank, select
+from dgjax._run import zoom
 from dgjax._run.job import Job
 from dgjax._run.review import Constraints
 from dgjax._run.state import CONVERGED, Answers, RunState, Verdict
@@ -122,6 +123,9 @@ class Referee:
         """An audit takes two rounds however few its points are, so wide rounds get fewer."""
         return max(self._rows // _ROWS, 1)
 
+    def _target(self, state: RunState) -> jax.Array:
+        return zoom.seen(state, self._job.limits.target)
+
     def _remaining(self, state: RunState) -> jax.Array:
         return self._job.limits.max_evals - state.record.nfev
 
@@ -134,7 +138,7 @@ class Referee:
         """Whether a draw has met the target. Each false alarm doubles the wait for the next."""
         audit = state.search.audit
         wait = (_FIRST_AUDIT << jnp.minimum(audit.false_alarms, 24)) - _FIRST_AUDIT
-        is_met = gate.best_feasible(audit.recent) <= self._job.limits.target
+        is_met = gate.best_feasible(audit.recent) <= self._target(state)
         return is_met & (audit.recent.nfev > wait) & (self._remaining(state) > 2 * self.reserve)
 
     def _sizes(self, samples: jax.Array, fewest: jax.Array | int) -> tuple[jax.Array, jax.Array]:
@@ -231,7 +235,7 @@ class Referee:
         bound = jnp.where(violation == 0, mean + _PROOF * error, jnp.inf)
         bound = jnp.where(jnp.isnan(bound), jnp.inf, bound)
         is_confirming = audit.stage == _CONFIRM
-        passes = ~is_confirming & (bound <= self._job.limits.target) & (bound < jnp.inf)
+        passes = ~is_confirming & (bound <= self._target(state)) & (bound < jnp.inf)
         doubts = passes & (error > 0) & (self._remaining(state) >= audit.samples)
         verdict = _verdict(state)._replace(
             checked_at=state.record.nfev,

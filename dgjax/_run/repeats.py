@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from dgjax._problem import gate
 from dgjax._problem.gate import Limits, Record
 from dgjax._problem.task import Task
+from dgjax._run import zoom
 from dgjax._run.state import Answers, RunState, Verdict
 from dgjax.methods.protocol import Phase, Request
 
@@ -27,7 +28,7 @@ class Repeats:
         # With `parallel` a repeat takes a whole round, so the first is in the start's own.
         first = _FIRST_REPEAT * (_GROWTH * self._task.parallel if self._task.parallel else 1)
         period = jnp.maximum(verdict.checked_at, first // _GROWTH)
-        ends = has_converged | (gate.best_feasible(record) <= self._limits.target)
+        ends = has_converged | (gate.best_feasible(record) <= zoom.seen(state, self._limits.target))
         is_time = (record.nfev // _GROWTH >= period) | (ends & ~self.is_confirmed(state))
         return is_time & (record.nfev > 0) & jnp.isfinite(record.fun)
 

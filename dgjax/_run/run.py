@@ -15,6 +15,7 @@ from dgjax._problem.history import MOST_EVALS
 from dgjax._problem.loss import value_of
 from dgjax._problem.task import decode, make_task
 from dgjax._problem.trees import blank, freeze, select, thaw
+from dgjax._run import gaps, zoom
 from dgjax._run.carry import Carry
 from dgjax._run.course import Course
 from dgjax._run.job import Job
@@ -94,7 +95,14 @@ class Run:
         state = RunState(
             record=gate.no_record(task.lower, constraints > 0, self.job.history_size),
             tally=Tally(
-                batches=count, restarts=count, earlier_iterations=count, value_precision=count
+                batches=count,
+                restarts=count,
+                earlier_iterations=count,
+                value_precision=count,
+                was_finite=jnp.zeros(self.job.sizes.total, bool)
+                if task.loss or constraints
+                else None,
+                zoom=count if task.loss == "squares" else None,
             ),
             verdict=verdict if self._referee or self._repeats else None,
             search=Search(
@@ -215,17 +223,15 @@ class Run:
         self, state: RunState, first: jax.Array, last: jax.Array, rows: jax.Array
     ) -> RunState:
         """Puts values through the gate, and keeps them for the phase that asked."""
-        batch, record, sizes = state.search.batch, state.record, self.job.sizes
-        places = jnp.arange(len(rows), dtype=jnp.int32)
+        places, before = jnp.arange(len(rows), dtype=jnp.int32), state.tally
         used, rows = (first <= places) & (places < last), rows.astype(self.task.dtype)
-        values = value_of(self.job.loss, rows[:, : sizes.objective])
-        values = gate.rank_last(-values if self.job.maximize else values, used)
-        violations = None
-        if self.course.constraints:
-            assert state.search.penalty is not None
-            found = values, rows[:, sizes.objective : sizes.total]
-            violations = self.course.constraints.violations(state.search.penalty, *found)
-            violations = jnp.where(used, violations, jnp.inf)
+        if before.was_finite is not None:
+            was_finite = gaps.noted(before.was_finite, rows, used)
+            state = state._replace(tally=before._replace(was_finite=was_finite))
+        if before.zoom is not None:
+            state, rows = self._zoomed(state, rows, used)
+        batch, record = state.search.batch, state.record
+        values, violations = self._judged(state, self.job.loss, rows, used)
         remaining = self.job.limits.max_evals - record.nfev
         cost = jnp.minimum((last - first) * self._cost_per_point(state), jnp.maximum(remaining, 0))
         entry = batch.columns, values, violations, cost
@@ -235,6 +241,9 @@ class Run:
             values=jnp.where(used, values, batch.values),
             outputs=None if batch.outputs is None else select(used[:, None], rows, batch.outputs),
         )
+        if before.zoom is not None:
+            is_stale = (state.tally.zoom != before.zoom) & (record.nfev > 0)
+            state = self._interrupted(state, is_stale, restart=True)
         if self.job.keeps_feasible:  # So far the method has only sought a point it may evaluate.
             has_found = (record.fun == jnp.inf) & (state.record.fun < jnp.inf)
             state = self._interrupted(state, has_found & (state.search.turn > 0), restart=True)
@@ -248,6 +257,31 @@ class Run:
             is_cut = (self._allowance(state) <= 0) & (state.search.batch.answered < batch.count)
             state = self._interrupted(state, is_cut & (self._referee.reserve > 0), restart=False)
         return self._outcome.noted(state)
+
+    def _judged(
+        self, state: RunState, loss: str | None, rows: jax.Array, used: jax.Array
+    ) -> tuple[jax.Array, jax.Array | None]:
+        """The points' values and violations, as the gate takes them."""
+        sizes = self.job.sizes
+        values = value_of(loss, rows[:, : sizes.objective])
+        values = gate.rank_last(-values if self.job.maximize else values, used)
+        if not self.course.constraints:
+            return values, None
+        assert state.search.penalty is not None
+        found = values, rows[:, sizes.objective : sizes.total]
+        violations = self.course.constraints.violations(state.search.penalty, *found)
+        return values, jnp.where(used, violations, jnp.inf)
+
+    def _zoomed(
+        self, state: RunState, rows: jax.Array, used: jax.Array
+    ) -> tuple[RunState, jax.Array]:
+        judged = self._judged(state, "max-abs", rows, used)
+        state = zoom.adjusted(state, state.search.batch.columns, *judged)
+        residuals, constraints, gradients = jnp.split(
+            rows, [self.job.sizes.objective, self.job.sizes.total], axis=1
+        )
+        residuals = zoom.residuals_seen(state, residuals)
+        return state, jnp.hstack([residuals, constraints, zoom.seen(state, gradients)])
 
     def _interrupted(self, state: RunState, condition: jax.Array, restart: bool) -> RunState:
         """Gives up the open batch. Its phase is never told, and may ask again."""

@@ -17,6 +17,8 @@ class Tally(NamedTuple):
     restarts: jax.Array
     earlier_iterations: jax.Array  # Of the method before its last restart.
     value_precision: jax.Array  # What values from Python have shown of their precision.
+    was_finite: jax.Array | None = None  # Each residual and constraint, at any point so far.
+    zoom: jax.Array | None = None  # Of squared residuals.
 
 
 class Verdict(NamedTuple):
@@ -105,4 +107,5 @@ class Report(NamedTuple):
     success: Any
     violation: Any
     history: History | None
+    gaps: Any  # As `Result` has them.
     live: Any  # Whether the run can go on. `status` may already warn that nothing good was found.

@@ -5,7 +5,6 @@ import collections
 import numpy as np
 
 from dgjax._front.cases import Case
-from dgjax._problem.status import Status
 from dgjax._results.comparison import Comparison
 from dgjax._results.result import Result, document
 from dgjax._results.table import strict_json
@@ -36,10 +35,10 @@ def run_text(case: Case, runs: Result, seconds: float) -> str:
         goal = f"{case.target:.10g} or {'above' if runs.maximize else 'below'}"
         name = "near it" if case.f_min is not None and runs.target is None else "at target"
         facts[name] = f"{row['reached']} of {_counted(row['runs'], 'run')} ({goal})"
-    ends = collections.Counter(np.asarray(runs.status).tolist()).most_common()
+    ends = collections.Counter(runs.message).most_common()
     facts["ended"] = " ".join(
-        (f"{_counted(count, 'run')}: " if row["runs"] > 1 else "") + as_flags(Status(code).message)
-        for code, count in ends
+        (f"{_counted(count, 'run')}: " if row["runs"] > 1 else "") + as_flags(message)
+        for message, count in ends
     )
     title = (
         f"{runs.method} on {case.name}: {_counted(dim, 'variable')}, {runs.fun.dtype}, "

@@ -5,7 +5,7 @@ from unittest import mock
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import dgjax
 
@@ -39,3 +39,18 @@ search = jax.vmap(lambda key: dgjax.minimize(bowl, **ES, key=key).x)
 line = Mesh(np.array(jax.devices()), ("runs",))
 sharded = jax.jit(jax.shard_map(search, mesh=line, in_specs=split, out_specs=split))
 np.testing.assert_allclose(sharded(np.arange(4)), np.asarray(runs.x)[:4], atol=1e-4)
+
+
+def lowest(centre):
+    return dgjax.minimize(bowl, **ES | {"args": centre}).x[0]
+
+
+# Under a plain `vmap` too, each device takes only its share.
+centres = jax.device_put(
+    np.arange(8.0).reshape(2, 4) / 2, NamedSharding(line, PartitionSpec(None, "runs"))
+)
+for mesh in None, line:
+    with jax.set_mesh(mesh):
+        found = jax.jit(jax.vmap(jax.vmap(lowest)))(centres)
+    assert found.sharding.is_equivalent_to(centres.sharding, 2)
+    np.testing.assert_allclose(found, centres, atol=1e-2)

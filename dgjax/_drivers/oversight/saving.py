@@ -28,7 +28,9 @@ _COMPILED_PACE, _HOST_PACE = (2.0, 40), (0.2, 10)
 def checked_probes(file: Checkpoint, stored: Contents | None, job: Job) -> np.ndarray:
     """The values that identify traceable functions, which must be those of any stored file."""
     probes = probe(job)
-    if stored and not agree(stored.arrays["probes"], probes):
+    if stored and not agree(old := stored.arrays["probes"], probes):
+        if file.is_checked and old.shape != probes.shape:
+            raise file.other_sizes("the functions", old.shape[1], probes.shape[1])
         file.check(_OTHER_VALUES)
     return probes
 
@@ -39,9 +41,7 @@ def resume_journal(file: Checkpoint, stored: Contents, functions: HostFunctions)
     sizes = arrays["sizes"].tolist() if "sizes" in arrays else [UNKNOWN_SIZE] * slots
     if len(sizes) != slots:
         raise file.refusal(_OTHER_CONSTRAINTS)
-    for slot, size in enumerate(sizes):
-        if functions.sizes[slot] is None and size != UNKNOWN_SIZE:
-            functions.sizes[slot] = size
+    functions.learned.adopt([None if size == UNKNOWN_SIZE else size for size in sizes], file)
     witnesses: dict[int, Sheet] = {}
 
     def call(i: int) -> np.ndarray:
@@ -57,6 +57,8 @@ def resume_journal(file: Checkpoint, stored: Contents, functions: HostFunctions)
 
     if file.is_checked and "witness/rows" in arrays:
         is_same = reproduces(arrays["witness/rows"], call, stored.has_shown_noise)
+        if functions.learned.misfit and not is_same:
+            raise functions.learned.misfit
         file.check(None if is_same else _OTHER_VALUES)
         if stored.header["version"] == 1 and any(map(shows_noise, witnesses)):
             arrays[f"{STATE}verdict.checked_at"] = np.zeros_like(arrays[f"{STATE}record.nfev"])
@@ -69,7 +71,7 @@ def journal_arrays(driver: HostDriver) -> dict[str, np.ndarray]:
     """All that a checkpoint keeps of Python functions."""
     functions, witnesses = driver.functions, driver.journal.witnesses()
     arrays = journal.to_arrays("journal", driver.journal.calls())
-    arrays["sizes"] = np.array([UNKNOWN_SIZE if size is None else size for size in functions.sizes])
+    arrays["sizes"] = np.array([UNKNOWN_SIZE if size is None else size for size in driver.sizes])
     if witnesses and (rows := functions.evidence(whole := Sheet.join(witnesses))).size:
         arrays["witness/runs"] = np.array([sheet.run for sheet in witnesses], np.uint32)
         arrays |= {"witness/points": whole.points, "witness/rows": rows}

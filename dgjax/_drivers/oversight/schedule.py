@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from dgjax._drivers.oversight.interrupts import recovering_interrupts
-from dgjax._drivers.stepping.driver import CutShort, Driver
+from dgjax._drivers.stepping.driver import CutShort, Driver, Renewal
 from dgjax._problem.status import Status
 from dgjax._run.packing import Packed
 from dgjax._run.state import Report
@@ -117,8 +117,10 @@ class Schedule:
     def states(self) -> tuple[np.ndarray, Packed]:
         """The positions of the runs that have begun, and their states."""
         begun, parts = np.zeros(len(self._identities), bool), []
-        for block in self._blocks:
-            if packed := block.packed:
+        with self._lock:
+            blocks = [(block, block.packed) for block in self._blocks]
+        for block, packed in blocks:
+            if packed:
                 begun[block.runs] = True
                 size = block.runs.stop - block.runs.start  # An accelerator's states are padded.
                 parts.append({dtype: np.asarray(rows)[:size] for dtype, rows in packed.items()})
@@ -134,6 +136,15 @@ class Schedule:
             states = {dtype: rows[block.runs] for dtype, rows in whole.items()}
             _, report = self.driver.advance(self._identities[block.runs], states, 0)
             self._store([block], states, report)
+
+    def _renew(self, renewal: Renewal) -> None:
+        with self._lock:
+            report = self.report(self._table)
+            begun = np.flatnonzero(report.nfev)
+            states = renewal(report.nfev[begun], report.x[begun])
+            for block in self._blocks:
+                block.packed = None
+            self.restore(begun, states)
 
     def _stopped(self, table: np.ndarray) -> np.ndarray:
         status = self.report(table).status
@@ -178,8 +189,10 @@ class Schedule:
             self._store(blocks, *self.driver.advance(*joined, size))
         except CutShort as cut:
             self._store(blocks, cut.packed, cut.report)
+            if cut.renewal:
+                self._renew(cut.renewal)
             if cut.cause is None:
-                self.stop = Status.TIME_LIMIT
+                self.stop = self.stop if cut.renewal else Status.TIME_LIMIT
                 return
             cause = cut.cause
         else:

@@ -70,16 +70,16 @@ class Builds:
     def settings(self) -> Iterator[None]:
         """Those that shape the program, whichever thread compiles it, and whenever."""
         with (
-            jax.enable_x64(self._program.is_x64),
-            jax.threefry_partitionable(self._program.is_partitionable),
+            jax.enable_x64(self._program.setting.is_x64),
+            jax.threefry_partitionable(self._program.setting.is_partitionable),
             jax.default_device(self.device),
             jax.set_mesh(None),
         ):
             yield
 
     def _entry(self, name: Any) -> cache.Entry:
-        structure = name, self._program.is_x64, self._structure
-        return cache.Entry(structure, is_wanted=not self._program.patches)
+        structure = name, self._program.setting.is_x64, self._structure
+        return cache.Entry(structure, is_wanted=not self._program.setting.patches)
 
     @contextlib.contextmanager
     def _waiting(self) -> Iterator[None]:

@@ -17,7 +17,6 @@ import numpy as np
 from dgjax._drivers.programs.block import IDLE, Block, Rows, Shape, Wish, with_wishes
 from dgjax._drivers.programs.builds import Builds, Recipe
 from dgjax._drivers.programs.rounds import for_each, step_part, with_row
-from dgjax._problem.layout import Layout
 from dgjax._run import precision
 from dgjax._run.carry import Gathered
 from dgjax._run.job import Job, Variation
@@ -83,7 +82,7 @@ class Solver:
         return np.zeros((self.capacity, *self.block.widths.answer), self.block.dtype)
 
     def in_precision(self) -> contextlib.AbstractContextManager[Any]:
-        return jax.enable_x64(self.program.is_x64)
+        return jax.enable_x64(self.program.setting.is_x64)
 
     def _likely(self, is_long: bool) -> list[int | str]:
         """A method's first part is usually its largest, so that should not be the last to begin."""
@@ -167,11 +166,7 @@ class Inputs:
     def __init__(self, job: Job, most_runs: int, fewest_runs: int = 1, noisy: bool = False) -> None:
         self._settings = job.variation.settings if job.variation else {}
         first = {path: values[:1] for path, values in self._settings.items()}
-        job = dataclasses.replace(
-            job,
-            space=dataclasses.replace(job.space, layout=Layout.of(job.space.lower)),
-            variation=Variation(first, None, ()) if first else None,
-        )
+        job = dataclasses.replace(job, variation=Variation(first, None, ()) if first else None)
         program, leaves = split_job(job)
         for limits in (1, most_runs, noisy), (fewest_runs, fewest_runs, noisy):
             self.solver: Solver = program.once(limits, functools.partial(Solver, program, *limits))

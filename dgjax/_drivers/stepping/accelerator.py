@@ -72,7 +72,7 @@ class AcceleratorDriver:
         The devices keep the states, which may then have more rows than there are runs.
         """
         block = jax.tree.map(self._padded, (identities, packed))
-        with jax.enable_x64(self.program.is_x64):
+        with jax.enable_x64(self.program.setting.is_x64):
             packed, report = self._compiled(self._leaves, *block, np.int32(evals))
         return packed, jax.tree.map(lambda field: np.asarray(field)[: len(identities)], report)
 

@@ -1,5 +1,6 @@
 """What a schedule needs of a driver."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -24,11 +25,18 @@ class Driver(Protocol):
     ) -> tuple[Packed, Report]: ...
 
 
+# From runs' counts of evaluations and a point of each, their states without any result.
+Renewal = Callable[[np.ndarray, np.ndarray], Packed]
+
+
 class CutShort(BaseException):
     """A batch was not finished. `packed` is the state before it; `report` has what it gave.
 
-    Without a `cause`, the time ran out.
+    With a `renewal`, every value that runs were told has proved to be from a failed call. With
+    neither that nor a `cause`, the time ran out.
     """
 
-    def __init__(self, cause: BaseException | None, packed: Packed, report: Report) -> None:
-        self.cause, self.packed, self.report = cause, packed, report
+    def __init__(
+        self, cause: BaseException | None, packed: Packed, report: Report, renewal: Renewal | None
+    ) -> None:
+        self.cause, self.packed, self.report, self.renewal = cause, packed, report, renewal

@@ -35,7 +35,7 @@ def solve_differentiably(job: Job, identities: jax.Array) -> Report:
         constraints = job.trace(identities, objective=False)
 
     def one(identity: jax.Array) -> Report:
-        report = solve(*_constant((traced, identity)))
+        report = solve(*_constant((traced.sharing_code(), identity)))
         own = dataclasses.replace(job, functions=objective).at(identity[2]).functions
         forbidden: dict[str, Any] = {
             "bounds or x0": job.space,

@@ -9,12 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from dgjax._checkpoint.journal import Journal, Name, Sheet
+from dgjax._checkpoint.journal import OBJECTIVE, Journal, Name, Sheet
 from dgjax._drivers.stepping.driver import CutShort
 from dgjax._drivers.stepping.stepper import Machine, Stepper
 from dgjax._drivers.workers.functions import HostFunctions
 from dgjax._problem.functions import Functions
 from dgjax._problem.host import Host
+from dgjax._problem.masks import FixedMask
 from dgjax._problem.task import Task
 from dgjax._run.job import Job
 from dgjax._run.packing import Packed
@@ -62,21 +63,28 @@ class HostDriver:
         job: Job,
         functions: HostFunctions,
         journal: Journal,
+        may_pad: bool = True,
         deadline: float = math.inf,
         block_size: int | None = None,
     ) -> None:
         self._job, self.functions, self.journal, self._deadline = job, functions, journal, deadline
+        self.may_pad = may_pad
         is_serial = functions.objective.workers is None
         self.block_size = block_size or (1 if is_serial else _RUNS_SHARING_WORKERS)
         self._drafts: dict[Name, Stepper] = {}
         # Spares compiling the method twice, unless all of the first calls fail or are forbidden.
         is_guess_good = functions.is_sized or (functions.is_told and not job.loss)
-        self._has_answers = False
+        self._has_answers, self._masks = False, FixedMask()
         self._build(is_opening=not is_guess_good)
 
     @property
     def program(self) -> Program:
         return self._machine.program
+
+    @property
+    def sizes(self) -> Sequence[int | None]:
+        """Of the functions' slots, as far as they are known to the runs."""
+        return self.functions.sizes if self.is_draft else self._sizes
 
     def advance(self, identities: np.ndarray, packed: Packed, evals: int) -> tuple[Packed, Report]:
         """Gives each run about `evals` more evaluations, or a fraction of a second in all."""
@@ -88,7 +96,7 @@ class HostDriver:
         try:
             while evals > 0 and (live := [run for run in runs if len(run.points)]):
                 evals -= max(len(run.points) for run in live)
-                if is_cut := not self._answer(live):
+                if is_cut := not self._answer(live) or self._is_outgrown:
                     break
                 runs = self.resized(runs)
                 if time.monotonic() > pause:
@@ -96,9 +104,12 @@ class HostDriver:
         except BaseException as error:
             is_cut, cause = True, error
         runs = self.resized(runs)
+        if self._is_outgrown:
+            reports = _stack([run.report() for run in runs])
+            raise CutShort(cause, self.states(runs), reports, self._renewed)
         advanced = self.states(runs), _stack([self.report(run) for run in runs])
         if is_cut:
-            raise CutShort(cause, *advanced)
+            raise CutShort(cause, *advanced, None)
         return advanced
 
     def open(self, identities: np.ndarray, packed: Packed | None = None) -> list[Stepper]:
@@ -139,7 +150,7 @@ class HostDriver:
 
     def tell(self, run: Stepper, sheet: Sheet) -> None:
         self._has_answers = True
-        if not self._is_outdated:
+        if not (self._is_outdated or self._is_outgrown):
             run.tell(*sheet.outputs(self._sizes))
 
     def resized(self, runs: list[Stepper]) -> list[Stepper]:
@@ -164,12 +175,29 @@ class HostDriver:
         has_opened = self._is_opening and self._has_answers
         return self.is_draft and (self.functions.is_sized or has_opened)
 
+    @property
+    def _is_outgrown(self) -> bool:
+        """Whether a call has returned more values than all before it, which had ended early."""
+        return not self.is_draft and self.functions.sizes != self._sizes
+
+    def _renewed(self, nfev: np.ndarray, x: np.ndarray) -> Packed:
+        self.journal.rewind()
+        self._build(is_opening=False)
+        packing = self.program.packing
+        leaves = packing.to_named(packed := packing.zeros(len(nfev)))
+        record = {"nfev": nfev, "improved_at": nfev, "x": x, "fun": np.inf, "violation": np.inf}
+        for name, value in record.items():
+            if f"record.{name}" in leaves:
+                leaves[f"record.{name}"][...] = value
+        return packed
+
     def _answer(self, runs: Sequence[Stepper]) -> bool:
         """Evaluates and tells one batch of each run, unless the deadline comes first."""
         asked = [(run, sheet) for run in runs if (sheet := self.sheet(run))]
         if not self.functions.fill([sheet for _, sheet in asked], self._deadline):
             return False
         for run, sheet in asked:
+            self._masks.check(sheet.tables.get(OBJECTIVE))
             self.tell(run, sheet)
         return True
 
@@ -187,11 +215,8 @@ class HostDriver:
             sizes=Sizes(sizes[0], tuple(sizes[1:]) if sum(sizes[1:]) else ()),
             variation=variation,
         )
-        self._machine, self._sizes, self.is_draft = (
-            Machine(job.padded()),
-            sizes,
-            not functions.is_sized,
-        )
+        machine = Machine(job.padded() if self.may_pad else job)
+        self._machine, self._sizes, self.is_draft = machine, sizes, not functions.is_sized
 
 
 def _stack(trees: list[Any]) -> Any:

@@ -10,11 +10,12 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from dgjax._drivers.programs.loops import advance_alone, advance_together, solve_in_turn
+from dgjax._drivers.stepping.shards import by_device, needs_plain_vmap
 from dgjax._problem.history import MOST_EVALS
 from dgjax._problem.tracing import Traced
 from dgjax._problem.trees import varying_like
 from dgjax._run.job import Job
-from dgjax._run.program import Program, split_job
+from dgjax._run.program import IDENTITY, Program, split_job
 from dgjax._run.run import Run
 from dgjax._run.state import Report
 
@@ -31,7 +32,10 @@ def solve(job: Job, identity: jax.Array) -> Report:
     """One run of a job whose functions have been traced."""
     program, leaves = split_job(job)
     assert isinstance(job.functions, Traced)
-    is_dear = job.functions.code.steps >= _DEAR_STEPS
+    code = job.functions.code
+    if needs_plain_vmap(code):
+        return _lone_solver(program, may_be_vmapped=True)([*leaves, identity])
+    is_dear = code.steps >= _DEAR_STEPS
 
     # No rule goes inside a jit that the program keeps: JAX's cache would then keep both for good.
     def with_rule(fun: Solver, rows: Rows | None, runs: int) -> Solver:
@@ -40,7 +44,13 @@ def solve(job: Job, identity: jax.Array) -> Report:
 
         @batchable.def_vmap
         def rule(size: int, is_batched: list[list[bool]], inputs: Inputs) -> tuple[Report, Report]:
-            old = zip(inputs, rows or [None] * len(inputs), is_batched[0], strict=True)
+            report = by_device(
+                functools.partial(widened, is_batched[0]), is_batched[0], size, inputs
+            )
+            return report, jax.tree.map(lambda _: True, report)
+
+        def widened(is_batched: list[bool], size: int, inputs: Inputs) -> Report:
+            old = zip(inputs, rows or [None] * len(inputs), is_batched, strict=True)
             arrays, wider = zip(*(_widened(*entry, size, runs) for entry in old), strict=True)
             block = functools.partial(_block, program, wider, size * runs, is_dear)
             name = size * runs, *(None if own is None else own.tobytes() for own in wider)
@@ -48,23 +58,27 @@ def solve(job: Job, identity: jax.Array) -> Report:
             report = with_rule(whole, wider, size * runs)(list(arrays))
             if rows is not None:
                 report = jax.tree.map(lambda a: a.reshape(size, runs, *a.shape[1:]), report)
-            return report, jax.tree.map(lambda _: True, report)
+            return report
 
         return batchable
 
     return with_rule(_lone_solver(program), None, 1)([*leaves, identity])
 
 
-def _lone_solver(program: Program) -> Solver:
+def _lone_solver(program: Program, may_be_vmapped: bool = False) -> Solver:
     def alone(inputs: Inputs) -> Report:
         run = program.run(inputs[:-1], inputs[-1])
         blank = varying_like(run.blank(), inputs)
-        return run.report(advance_alone(run, blank, MOST_EVALS, may_be_vmapped=False))
+        return run.report(advance_alone(run, blank, MOST_EVALS, may_be_vmapped=may_be_vmapped))
 
-    return program.once("alone", lambda: jax.jit(alone))
+    return program.once(("alone", may_be_vmapped), lambda: jax.jit(alone))
 
 
 def _block(program: Program, rows: Rows, runs: int, is_dear: bool, inputs: Inputs) -> Report:
+    if not runs:
+        one = jax.eval_shape(_lone_solver(program), [*program.leaf_types, IDENTITY])
+        return jax.tree.map(lambda field: jnp.zeros((0, *field.shape), field.dtype), one)
+
     def inputs_at(run: jax.Array) -> Inputs:
         pairs = zip(inputs, rows, strict=True)
         return [array if own is None else array[jnp.asarray(own)[run]] for array, own in pairs]

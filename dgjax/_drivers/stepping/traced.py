@@ -46,7 +46,7 @@ class TracedDriver:
         self.program.packing = solver.block.state
         self._spare: list[Rows] = solver.program.once((solver, "spare"), list)
         with solver.builds.settings():
-            functions, leaves = split_job(_functions_of(job))
+            functions, leaves = split_job(_functions_of(job), self.program.setting)
             self._leaves = jax.device_put(leaves, solver.builds.device)
             self._answer = functions.once((solver, block_size), lambda: self._compile(functions))
 

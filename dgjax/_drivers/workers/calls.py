@@ -1,9 +1,9 @@
-"""One call of a Python function: what it is given, and how its answer is read."""
+"""One call of a Python function: what it is given, and how its outcome comes back."""
 
 import dataclasses
 import math
-import numbers
 import pickle
+import sys
 import time
 import traceback
 import warnings
@@ -14,14 +14,8 @@ import cloudpickle
 import jax
 import numpy as np
 
-from dgjax._problem.functions import check_scalar
 from dgjax._problem.layout import Layout
-
-Parts = tuple[np.ndarray, ...]
-"""What a call returned, as tables with a row for each of its points."""
-
-Reader = Callable[[Any, int | None], Parts]
-"""Reads a returned object. The number is that of the points, if the function is vectorized."""
+from dgjax._problem.reading import Parts, Reader
 
 
 class Call(NamedTuple):
@@ -86,10 +80,13 @@ class Ledger:
         """Whether further calls may begin."""
         return not self.fatal and time.monotonic() < self.deadline
 
+    def is_fatal(self, failure: Failure) -> bool:
+        return not self.forgives or not isinstance(failure.error, Exception) or failure.is_misuse
+
     def enter(self, index: int, outcome: Parts | Failure) -> None:
         if not isinstance(outcome, Failure):
             self.record(index, outcome)
-        elif self.forgives and isinstance(outcome.error, Exception) and not outcome.is_misuse:
+        elif not self.is_fatal(outcome):
             self.record(index, None)
             message = f"Counted as NaN: the function raised {type(outcome.error).__name__}."
             warnings.warn(message, RuntimeWarning, stacklevel=1)
@@ -97,8 +94,11 @@ class Ledger:
             self.fatal[index] = outcome
 
     def salvage(self, index: int, outcome: Parts | Failure) -> None:
-        """Enters an outcome found after a stop, which may itself be the cause of a failure."""
-        if not isinstance(outcome, Failure):
+        """Enters an outcome found after a stop, which may itself be the cause of a failure.
+
+        Ctrl-C also reaches the programs that calls have started, so nothing is trusted after it.
+        """
+        if not isinstance(outcome, Failure) and not isinstance(sys.exception(), KeyboardInterrupt):
             self.record(index, outcome)
 
     def raise_fatal(self) -> None:
@@ -106,17 +106,6 @@ class Ledger:
             if trace and error.__traceback__ is None:
                 error.add_note(f"In a worker:\n{trace}")
             raise error
-
-
-def pickle_caller(caller: Caller) -> bytes:
-    """By cloudpickle, so that lambdas fit any pool."""
-    try:
-        return cloudpickle.dumps(caller)
-    except Exception as error:
-        raise TypeError(
-            f"The function or its args cannot be sent to another process: {error}. Open files "
-            "and connections inside the function, or give a pool of threads as workers."
-        ) from error
 
 
 def portable(outcome: Parts | Failure) -> Parts | bytes:
@@ -133,69 +122,3 @@ def portable(outcome: Parts | Failure) -> Parts | bytes:
 def arrived(outcome: Any) -> Any:
     """Undoes `portable`."""
     return pickle.loads(outcome) if isinstance(outcome, bytes) else outcome
-
-
-def read_scalar(value: Any, rows: int | None) -> Parts:
-    if rows is None:
-        if not isinstance(value, float):
-            value = _as_number(value)
-        return (np.array(value, np.float64, ndmin=2),)
-    values = _real(value)
-    if values.size != rows:
-        raise _not_by_rows(values, rows)
-    return (values.astype(np.float64).reshape(rows, 1),)
-
-
-def read_vector(value: Any, rows: int | None) -> Parts:
-    """Residuals or constraint values: an array or a pytree. Booleans stay booleans."""
-    is_array = isinstance(value, np.ndarray) or (rows is not None and isinstance(value, list))
-    leaves = [value] if is_array or value is None else jax.tree.leaves(value)
-    tables = [_table(_real(leaf), rows) for leaf in leaves]
-    return (np.concatenate(tables or [np.empty((rows or 1, 0))], axis=1),)
-
-
-def read_with_constraints(read: Reader, value: Any, rows: int | None) -> Parts:
-    """The objective, the inequalities and the equalities."""
-    if isinstance(value, float) and not value < math.inf and rows is None:
-        value = value, None
-    if not isinstance(value, tuple | list) or len(value) not in (2, 3):
-        raise ValueError(
-            "With constraints=True the function must return (value, g) or (value, g, h), for "
-            f"g <= 0 and h = 0, but it returned {value!r}."
-        )
-    objective, *constraints = (*value, None)[:3]
-    tables = (read_vector(() if part is None else part, rows)[0] for part in constraints)
-    return *read(objective, rows), *tables
-
-
-def read_as_both(read: Reader, value: Any, rows: int | None) -> Parts:
-    """Of a function that is the objective and a constraint: a pair, or one thing that is both."""
-    is_pair = isinstance(value, tuple) and len(value) == 2
-    objective, constraint = value if is_pair else (value, value)
-    return *read(objective, rows), *read_vector(constraint, rows)
-
-
-def _as_number(value: Any) -> float:
-    if not isinstance(value, numbers.Real):
-        value = np.asarray(check_scalar(value)).reshape(())
-    return float(value)
-
-
-def _real(value: Any) -> np.ndarray:
-    array = np.asarray(value)
-    if array.dtype.kind in "cOSUMm":
-        raise ValueError(f"The function must return real numbers, but returned {value!r}.")
-    return array if array.dtype == bool else array.astype(np.float64)
-
-
-def _table(values: np.ndarray, rows: int | None) -> np.ndarray:
-    if rows is not None and values.shape[:1] != (rows,):
-        raise _not_by_rows(values, rows)
-    return values.reshape(rows or 1, values.size // (rows or 1))
-
-
-def _not_by_rows(values: np.ndarray, rows: int) -> ValueError:
-    return ValueError(
-        f"A vectorized function must return one result per row: it got {rows} rows but "
-        f"returned shape {values.shape}. Reduce over axis 1, or set vectorized=False."
-    )

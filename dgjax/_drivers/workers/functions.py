@@ -11,12 +11,14 @@ import numpy as np
 
 from dgjax._checkpoint.evidence import spread_points
 from dgjax._checkpoint.journal import OBJECTIVE, Sheet
-from dgjax._drivers.workers import calls
-from dgjax._drivers.workers.calls import Call, Failure, Parts
+from dgjax._drivers.workers.calls import Call, Failure
 from dgjax._drivers.workers.dispatch import Workers
+from dgjax._drivers.workers.sizes import SlotSizes
+from dgjax._problem import reading
 from dgjax._problem.constraints import Constraint, Range, warn_of_booleans
 from dgjax._problem.functions import Functions
 from dgjax._problem.host import Host
+from dgjax._problem.reading import Parts
 from dgjax._run.job import Job
 
 _SIZING_POINTS = 30  # Tried while a constraint fails, before giving up.
@@ -36,6 +38,7 @@ class HostFunctions:
     Attributes:
         ranges: Of each slot after the objective's.
         sizes: The number of values in each slot; `None` until a call has shown it.
+        learned: What fills in and checks `sizes`.
         after_call: Called whenever a sheet has gained something.
     """
 
@@ -45,16 +48,17 @@ class HostFunctions:
         self._job, self.is_told, constraints = job, is_told, job.functions.constraints
         self.objective = host = _as_host(job.functions.fun)
         shared = next((1 + i for i, c in enumerate(constraints) if self._is_objective(c)), None)
-        read: calls.Reader = calls.read_vector if job.loss else calls.read_scalar
+        read: reading.Reader = reading.read_vector if job.loss else reading.read_scalar
         self.ranges, self.objective_slots = job.ranges, (OBJECTIVE, *filter(None, [shared]))
         if shared:
-            read = functools.partial(calls.read_as_both, read)
+            read = functools.partial(reading.read_as_both, read)
         elif host.constraints or is_told:
-            read = functools.partial(calls.read_with_constraints, read)
+            read = functools.partial(reading.read_with_constraints, read)
             self.objective_slots += (1 + len(constraints), 2 + len(constraints))
             self.ranges += _RETURNED
         self._has_warned = False
         self.sizes: list[int | None] = [None if job.loss else 1, *(None for _ in self.ranges)]
+        self.learned = SlotSizes(self.sizes)
         self.after_call: Callable[[], None] = lambda: None
 
         workers = Workers(host, job.space.layout, job.functions.args, read)
@@ -68,6 +72,7 @@ class HostFunctions:
         self._is_by_point = len(sources) > 1 and all(s.workers.are_plain for s in sources)
         self._later = [*objective, *others] if self._is_by_point else [*others, *objective]
         self._is_simple = sources == (_Source(workers, (OBJECTIVE,)),) and workers.are_plain
+        self._forgiven = {source.slots[0] for source in sources if source.workers.forgives}
         for source in (*self._guards, *others):
             self._find_size(source)
 
@@ -124,7 +129,7 @@ class HostFunctions:
         """For a lone function called here, which may take less time than a ledger's entry."""
         [(workers, slots)] = self._later
         points, keys, args, known = sheet.points, sheet.keys, self._item(sheet), sheet.known
-        table, is_done, call = sheet.tables.get(OBJECTIVE), known[:, OBJECTIVE], workers.caller
+        table, is_done, call = None, known[:, OBJECTIVE], workers.caller
         for row, is_known in enumerate(is_done.tolist()):
             if is_known:
                 continue
@@ -137,11 +142,10 @@ class HostFunctions:
                 ledger.enter(row, outcome)
                 sheet.failed.extend(ledger.fatal)
                 ledger.raise_fatal()
-            elif outcome[0].shape[1] != self.sizes[OBJECTIVE]:
+            elif table is None or outcome[0].shape[1] != table.shape[1]:
                 self.enter(sheet, span, slots, outcome)
+                table = sheet.tables.get(OBJECTIVE)
             else:
-                if table is None:
-                    table = sheet.tables[OBJECTIVE] = sheet.table(OBJECTIVE, outcome[0].shape[1])
                 table[span], is_done[row] = outcome[0], True
                 self.after_call()
         return True
@@ -169,7 +173,7 @@ class HostFunctions:
                 "by themselves. Leave it out of constraints=."
             )
         layout = self._job.space.layout
-        return _Source(Workers(host, layout, constraint.args, calls.read_vector), (slot,))
+        return _Source(Workers(host, layout, constraint.args, reading.read_vector), (slot,))
 
     def _find_size(self, source: _Source) -> None:
         """By a call outside the search. Further points are tried only while it fails."""
@@ -231,29 +235,11 @@ class HostFunctions:
         return jax.tree.map(lambda array: array[item[sheet.run[2]]], data)
 
     def _fitted(self, slots: Sequence[int], parts: Parts) -> list[Any]:
-        """Learns the slots' sizes from the first answer that shows them, and then checks them."""
-        sizes, found = [self.sizes[slot] for slot in slots], [part.shape[1] for part in parts]
         for slot, part in zip(slots, parts, strict=True):
             if slot != OBJECTIVE and part.dtype == bool and not self._has_warned:
                 self._has_warned = True
                 warn_of_booleans()
-        if sizes == found:
-            return list(parts)
-        # A lone NaN is how many functions say that they failed, whatever they return otherwise.
-        has_failed = [part.shape[1] == 1 and not np.any(part < np.inf) for part in parts]
-        if has_failed[0] or (None in sizes and any(has_failed)):
-            return [p if size == p.shape[1] else None for p, size in zip(parts, sizes, strict=True)]
-        if slots[0] == OBJECTIVE and not found[0]:
-            raise ValueError("With a loss, the objective must return residuals, but returned none.")
-        for slot, size, count, failed in zip(slots, sizes, found, has_failed, strict=True):
-            if size not in (None, count) and not failed:
-                raise ValueError(
-                    f"{'A constraint' if slot else 'The objective'} returned {size} values at one "
-                    f"point and {count} at another. It must always return the same number."
-                )
-        for slot, size, count in zip(slots, sizes, found, strict=True):
-            self.sizes[slot] = count if size is None else size
-        return [None if failed else part for part, failed in zip(parts, has_failed, strict=True)]
+        return self.learned.fitted(slots, parts, slots[0] in self._forgiven)
 
 
 def _as_host(fun: Any, on_error: str = "raise") -> Host:

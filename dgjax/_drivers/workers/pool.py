@@ -5,38 +5,35 @@ In an executor's pool one death breaks every pending call, and no single call ca
 
 import collections
 import contextlib
+import itertools
 import math
 import multiprocessing.connection
 import multiprocessing.util
 import os
 import pickle
-import signal
 import sys
 import threading
 import time
-import traceback
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 import jax
 import numpy as np
 
+from dgjax._drivers.workers import copies, families
 from dgjax._drivers.workers.calls import (
-    Call,
     Caller,
     Failure,
     Ledger,
-    Parts,
     arrived,
-    pickle_caller,
-    portable,
 )
+from dgjax._drivers.workers.serving import IDLE_SECONDS, QUIT, RELEASE, STALE, of_each_module, serve
 
-_IDLE_SECONDS = 60.0  # How long a worker waits for another search, which then need not start it.
 _LOOK_SECONDS = 0.05  # Between looks at the clock, and for deaths that leave a pipe open.
-_RELEASE, _QUIT = b"release", b"quit"
 
-_spares: list[tuple[Any, float, "_Worker"]] = []  # Each with its surroundings and its release.
+_spares: list[
+    tuple["_Surroundings", float, "_Worker"]
+] = []  # Each with its surroundings and its release.
 _spares_lock = threading.Lock()
 
 
@@ -52,7 +49,7 @@ class _Worker:
         context = get_context("loky")
         self.pipe, theirs = context.Pipe()
         environment = {"JAX_ENABLE_X64": str(int(_is_x64()))}
-        self.process = context.Process(target=_serve, args=(theirs,), env=environment)
+        self.process = context.Process(target=serve, args=(theirs,), env=environment)
         self.process.start()
         theirs.close()
         # Unlike atexit, this runs before multiprocessing waits for its children.
@@ -67,10 +64,7 @@ class _Worker:
 
     def kill(self) -> None:
         """Also ends the programs that the function started."""
-        from loky.backend.utils import kill_process_tree
-
-        if self.process.is_alive():
-            kill_process_tree(self.process)
+        families.end(self.process)
         self.dismiss()
 
 
@@ -78,8 +72,8 @@ class Pool:
     """Makes calls on `size` processes, each of which gets the function and its args once."""
 
     def __init__(self, caller: Caller, size: int, timeout: float | None) -> None:
-        self._pickled, self._size, self._timeout = pickle_caller(caller), size, timeout or math.inf
-        self._surroundings = _surroundings(caller)
+        self._pickled, self._size, self._timeout = copies.pickled(caller), size, timeout or math.inf
+        self._surroundings, self._streams = _Surroundings.now(), itertools.count()
         self._workers: list[_Worker] = []
 
     def make(self, ledger: Ledger) -> None:
@@ -101,7 +95,7 @@ class Pool:
             worker.kill()
         self._workers = []
         for worker in workers:
-            worker.send(_RELEASE)
+            worker.send(RELEASE)
         with _spares_lock:
             _spares.extend((self._surroundings, time.monotonic(), w) for w in workers)
 
@@ -114,6 +108,7 @@ class Pool:
         for worker in hired:
             worker.is_ready = False
             worker.send(self._pickled)
+            worker.send(b"%d" % next(self._streams))
             self._workers.append(worker)
 
     def _hand_out(self, waiting: collections.deque[int], ledger: Ledger) -> None:
@@ -143,6 +138,9 @@ class Pool:
         index, worker.index, worker.began = worker.index, None, math.inf
         if index is not None:
             ledger.enter(index, message)
+        elif message == STALE:
+            self._workers.remove(worker)
+            worker.dismiss()
         elif isinstance(message, Failure):
             message.error.add_note(f"A worker could not load the function:\n{message.trace}")
             raise message.error
@@ -181,20 +179,28 @@ def _is_x64() -> bool:
     return bool(jax.dtypes.canonicalize_dtype(np.float64) == np.float64)
 
 
-def _surroundings(caller: Caller) -> Any:
-    """What a worker takes in at its start, or when it first imports the function's module."""
-    module = sys.modules.get(getattr(caller.fun, "__module__", None) or "")
-    spec = getattr(module, "__spec__", None)
-    edited = os.path.getmtime(spec.origin) if spec and os.path.isfile(spec.origin or "") else None
-    return os.getpid(), os.getcwd(), list(sys.path), dict(os.environ), _is_x64(), edited
+class _Surroundings(NamedTuple):
+    """What a worker takes in at its start, or when it first imports a module."""
+
+    settings: tuple[Any, ...]
+    imports: dict[str, Any]  # Each module's spec, which a reload replaces.
+
+    @classmethod
+    def now(cls) -> "_Surroundings":
+        settings = os.getpid(), os.getcwd(), list(sys.path), dict(os.environ), _is_x64()
+        return cls(settings, of_each_module("__spec__"))
+
+    def are_like(self, later: "_Surroundings") -> bool:
+        is_kept = all(later.imports.get(name) is spec for name, spec in self.imports.items())
+        return is_kept and self.settings == later.settings
 
 
-def _spare(surroundings: Any) -> _Worker | None:
+def _spare(surroundings: _Surroundings) -> _Worker | None:
     with _spares_lock:
         while _spares:
             its_own, released, worker = _spares.pop()
-            is_fresh = time.monotonic() < released + _IDLE_SECONDS / 2
-            if its_own == surroundings and is_fresh and worker.process.is_alive():
+            is_fresh = time.monotonic() < released + IDLE_SECONDS / 2
+            if its_own.are_like(surroundings) and is_fresh and worker.process.is_alive():
                 return worker
             worker.dismiss()
     return None
@@ -202,32 +208,4 @@ def _spare(surroundings: Any) -> _Worker | None:
 
 def _dismiss(pipe: Any) -> None:
     with contextlib.suppress(OSError), pipe:
-        pipe.send_bytes(_QUIT)
-
-
-def _serve(pipe: Any) -> None:
-    """A worker's life: for each search it gets a caller, then calls, then its release."""
-    signal.signal(signal.SIGINT, lambda *_: None)  # What Ctrl-C means is the parent's decision.
-    with contextlib.suppress(EOFError, OSError):
-        while pipe.poll(_IDLE_SECONDS) and (message := pipe.recv_bytes()) != _QUIT:
-            caller = _load(pipe, message)
-            while (message := pipe.recv_bytes()) not in (_RELEASE, _QUIT):
-                pipe.send(portable(_call_in(caller, *pickle.loads(message))))
-            del caller
-
-
-def _load(pipe: Any, pickled: bytes) -> Any:
-    try:
-        caller = pickle.loads(pickled)
-    except Exception as error:
-        pipe.send(portable(Failure(error, traceback.format_exc())))
-        return None
-    pipe.send(None)
-    return caller
-
-
-def _call_in(caller: Caller, folder: str, call: Call) -> Parts | Failure:
-    os.chdir(folder)
-    outcome = caller(call)
-    sys.stdout.flush()  # The process may be killed later.
-    return outcome
+        pipe.send_bytes(QUIT)

@@ -47,16 +47,27 @@ def test_fits_in_raw_units_match_a_linear_program(method, worst_case, lowest, x6
 def landscape(x, key, which, centre):
     y = x - centre
     rastrigin = dgjax.problems.get("rastrigin").fun(y)
-    noisy = jnp.sum(y**2) * (1 + 0.01 * jnp.sin(1e9 * jnp.sum(x))) + 1e-4 * jax.random.normal(key)
-    return jnp.stack([rastrigin, jnp.sum(jnp.floor(jnp.abs(y) * 3)), noisy])[which]
+    rough = jnp.sum(y**2) * (1 + 0.01 * jnp.sin(1e9 * jnp.sum(x)))
+    rough += 0 if key is None else 1e-4 * jax.random.normal(key)
+    return jnp.stack([rastrigin, jnp.sum(jnp.floor(jnp.abs(y) * 3)), rough])[which]
 
 
-@pytest.mark.parametrize("which", range(3), ids=["multimodal", "plateaus", "noise"])
+def exact_landscape(x, *args):
+    return landscape(x, None, *args)
+
+
+@pytest.mark.parametrize("which", range(3), ids=["multimodal", "plateaus", "rough"])
 @pytest.mark.parametrize("box", [Box(-5, 5), Box(None, None)], ids=["box", "open"])
-def test_auto_finds_the_global_minimum(which, box, x64):
+@pytest.mark.parametrize("fun", [exact_landscape, landscape], ids=["exact", "stochastic"])
+def test_auto_finds_the_global_minimum(which, box, fun, x64):
     centre = np.array([1.3, -2.2, 3.1, 0.4, -4.0, 2.7]) * (1 if box.lower else 3)
-    options = {"bounds": box, "args": (which, centre), "stochastic": True, "max_evals": 20_000}
-    result = dgjax.sweep(landscape, np.zeros(DIM), seeds=5, **options)
+    options = {
+        "bounds": box,
+        "args": (which, centre),
+        "stochastic": fun is landscape,
+        "max_evals": 20_000,
+    }
+    result = dgjax.sweep(fun, np.zeros(DIM), seeds=5, **options)
     assert np.abs(result.x - centre).max() < (1e-4, 1 / 3, 0.05)[which]
 
 

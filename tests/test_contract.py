@@ -171,3 +171,42 @@ def test_every_point_asked_is_accounted_for(method, dtype):
     assert result.nfev == len(points) <= 1503
     assert result.fun == np.nanmin(values) < 0.02
     chex.assert_trees_all_equal(result.x, points[np.nanargmin(values)])
+
+
+PARTS = {"shape": {"layers": np.array(1.0), "size": np.zeros(2)}}
+PARTS_BOX = {"shape": {"layers": (0, 6), "size": (-3, 3)}}
+
+
+def misfit(x):
+    layers, size = x["shape"]["layers"], x["shape"]["size"]
+    return (layers - 3.3) ** 2 + ((size - 1) ** 2).sum(-1)
+
+
+def test_constraints_and_integers_hold_on_a_pytree(method):
+    """The minimum has 3 layers and both sizes at 0.5, where the value is 0.59."""
+    runs = dgjax.sweep(
+        misfit,
+        PARTS,
+        bounds=PARTS_BOX,
+        integrality={"shape": {"layers": True}},
+        constraints=lambda x: x["shape"]["size"].sum() - 1,
+        method=method,
+        max_evals=4000,
+        seeds=15,
+    )
+    found = jax.tree.map(np.asarray, runs.x)
+    assert np.all(runs.success) and np.all(found["shape"]["size"].sum(-1) <= 1 + 1e-6)
+    assert np.all(found["shape"]["layers"] % 1 == 0)
+    np.testing.assert_allclose(runs.fun, misfit(found), rtol=1e-5)
+    assert 0.59 - 1e-5 <= np.median(runs.fun) < 0.6
+
+
+def test_noise_gets_an_honest_value_on_a_pytree(method):
+    def noisy(x, key):
+        return misfit(x) + 0.1 * jax.random.normal(key)
+
+    options = {"bounds": PARTS_BOX, "stochastic": True, "max_evals": 2000, "seeds": 40}
+    runs = dgjax.sweep(noisy, PARTS, method=method, **options)
+    truth = misfit(jax.tree.map(np.asarray, runs.x))
+    assert np.median(truth) < 0.02 and np.all((runs.fun_error > 0) & (runs.fun_error < 0.1))
+    assert np.mean(np.abs(runs.fun - truth) < 3 * runs.fun_error) >= 0.85

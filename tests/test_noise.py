@@ -11,7 +11,7 @@ from dgjax.methods._local import roughness
 
 BOX = [(-5.0, 5.0)] * 3
 CENTRE = np.array([1.0, -2.0, 0.5], np.float32)
-SEEDS = 150
+SEEDS = 400
 
 
 def true(x):
@@ -29,31 +29,35 @@ def noisy(x, key, own, shared, outliers, skew):
 
 
 def sweep(
-    method, own=0.0, shared=0.0, outliers=0.0, skew=0.0, max_evals=600, target=-np.inf, seeds=SEEDS
+    method, own=0.0, shared=0.0, outliers=0.0, skew=0.0, max_evals=1000, target=-np.inf, seeds=SEEDS
 ):
     """One program for each method, since all of these numbers are traced."""
     options = {"args": (own, shared, outliers, skew), "max_evals": max_evals, "target": target}
     return dgjax.sweep(noisy, bounds=BOX, seeds=seeds, method=method, stochastic=True, **options)
 
 
-def assert_honest(x, fun, error, least_covered=0.85):
-    """Two errors cover 93% with 12 samples. The margins are 3.5 deviations of 150 runs' figures."""
+def assert_honest(x, fun, error, least_covered=0.86):
+    """Two errors cover 93% with 12 samples. The margins are 4 deviations or more."""
     misses = (np.asarray(fun) - true(x)) / np.asarray(error)
     assert np.mean(np.abs(misses) < 2) > least_covered
     assert 0.5 < np.mean(np.abs(misses) < 1) < 0.8
-    assert abs(np.mean(np.sign(misses))) < 3.5 / np.sqrt(len(misses))
+    assert abs(np.mean(np.sign(misses))) < 4 / np.sqrt(len(misses))
 
 
-@pytest.mark.parametrize("method", [name for name in dgjax.methods.names() if "comma" not in name])
+@pytest.mark.parametrize("method", dgjax.methods.names())
 def test_every_method_reports_the_truth(method):
     runs = sweep(method, own=0.3, shared=0.3)
-    assert np.all(runs.nfev <= 600)
+    assert np.all(runs.nfev <= 1000)
     assert_honest(runs.x, runs.fun, runs.fun_error)
 
     # Every run sees draws below -1, where the function is never below 0.
-    runs = sweep(method, outliers=1000.0, target=-1.0)
-    assert not np.any(runs.status == Status.TARGET)
-    assert np.median(true(runs.x)) < 2  # An outlier's point would typically have 20.
+    for own in 0.0, 0.1:
+        runs = sweep(method, own=own, outliers=1000.0, target=-1.0)
+        assert not np.any(runs.status == Status.TARGET)
+        # An outlier's point would typically have 20. The paper's "dg" takes differences too fine
+        # for noise, so there the outliers must do no more harm than the noise alone.
+        most = 1.5 * np.median(true(sweep(method, own=own).x)) if own and method == "dg" else 2
+        assert np.median(true(runs.x)) < most
 
     runs = sweep(method, own=0.01, shared=0.3, target=3.0)
     met = np.asarray(runs.status == Status.TARGET)
@@ -66,17 +70,27 @@ def test_noise_that_points_share_does_no_harm(method):
     assert np.quantile(true(sweep(method, shared=1.0).x), 0.9) < 1e-4
 
 
-@pytest.mark.parametrize("method", ["auto", "cma-es"])
-def test_the_search_goes_on_below_the_noise(method):
-    short, long = (
-        np.median(true(sweep(method, 1.0, max_evals=n, seeds=30).x)) for n in (300, 5000)
-    )
-    assert long < 0.06 and long < short / 2
+@pytest.mark.parametrize(("method", "fourfold_by"), [("auto", 50_000), ("cma-es", 5000)])
+def test_the_search_goes_on_below_the_noise(method, fourfold_by):
+    """Under noise, the gap of a general smooth function falls at best as 1 / sqrt(evaluations).
+
+    A tenfold budget can then gain 3.2 times. `"cma-es"` gains more because after 500 evaluations it
+    is still far off, where `"auto"` is seven times nearer. To ask the same of both would reward a
+    slow start.
+    """
+
+    def gap(max_evals):
+        seeds = SEEDS if max_evals <= 5000 else 80
+        return np.median(true(sweep(method, own=1.0, max_evals=max_evals, seeds=seeds).x))
+
+    gaps = {max_evals: gap(max_evals) for max_evals in {500, 5000, fourfold_by}}
+    assert gaps[5000] < min(0.03, gaps[500] / 1.3)
+    assert gaps[fourfold_by] < gaps[500] / 4
 
 
 def test_the_answer_is_best_on_average_and_not_for_the_typical_key():
     """The median key's minimiser is 4 (1 - log 2) / 2 away, where the true value is 0.38."""
-    assert np.median(true(sweep("cma-es", skew=4.0, max_evals=20_000, seeds=15).x)) < 0.1
+    assert np.median(true(sweep("cma-es", skew=4.0, max_evals=20_000, seeds=40).x)) < 0.1
 
 
 def test_an_early_stop_under_jit_and_vmap_is_honest():

@@ -64,7 +64,7 @@ class Shape(NamedTuple):
     widths: Widths
 
     @classmethod
-    def of(cls, run: Run, state: RunState) -> "Shape":
+    def of(cls, run: Run, state: RunState, is_divided: bool = True) -> "Shape":
         requests, widths = state.search.batch.requests, Widths.of(run, state)
 
         def part(phases: tuple[int, ...]) -> Part:
@@ -74,7 +74,8 @@ class Shape(NamedTuple):
             width = width if 2 * width <= widths.answer[0] else widths.answer[0]
             return Part(phases, width, all(run.phases[phase].late for phase in phases))
 
-        return cls(Packing(state), tuple(map(part, run.parts)), widths)
+        parts = run.parts if is_divided else [tuple(range(len(run.phases)))]
+        return cls(Packing(state), tuple(map(part, parts)), widths)
 
 
 class Block:

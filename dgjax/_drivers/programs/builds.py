@@ -4,7 +4,7 @@ import contextlib
 import functools
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -29,12 +29,13 @@ class Recipe(NamedTuple):
 
 
 class Builds:
-    """Tracing takes place on the thread that asks, and compiling on others."""
+    """Tracing takes place on the thread that asks, and loading and compiling on others."""
 
     def __init__(self, program: Program, recipe_of: Callable[[Any], Recipe]) -> None:
         self._program, self._recipe_of, self.device = program, recipe_of, cache.processor()
         self._structure = program.treedef, [str(leaf) for leaf in program.leaf_types]
         self._begun: dict[Hashable, Future[Any]] = {}
+        self._loading: dict[Hashable, Future[Any]] = {}  # Each gives `None` if it is not on disk.
         self._lock = threading.Lock()
         self.ready: dict[Hashable, Any] = {}  # What `get` has given so far.
         once = "once" if self._entry("").is_kept else "once in each process"
@@ -48,12 +49,15 @@ class Builds:
         return self.ready[name]
 
     def begin(self, name: Hashable, likely: Sequence[Hashable] = ()) -> Future[Any]:
-        """If it is not on disk, all that are `likely` to be needed are compiled, in that order."""
+        """All that are `likely` to be needed are loaded too, or with it compiled, in that order."""
         with self._lock, self.settings():
-            if name not in self._begun and not self._load(name):
+            for other in name, *likely:
+                if other not in self._loading:
+                    self._loading[other] = self._load(other)
+            if not self._is_begun(name):
                 with self._waiting():
                     for other in *likely, name:
-                        if other not in self._begun and not self._load(other):
+                        if not self._is_begun(other):
                             self._begun[other] = self._compile(other)
             return self._begun[name]
 
@@ -91,11 +95,15 @@ class Builds:
             self._begun = {name: build for name, build in self._begun.items() if not build.cancel()}
             raise
 
-    def _load(self, name: Hashable) -> bool:
+    def _is_begun(self, name: Hashable) -> bool:
+        if name not in self._begun and self._loading[name].result() is not None:
+            self._begun[name] = self._loading[name]
+        return name in self._begun
+
+    def _load(self, name: Hashable) -> Future[Any]:
         recipe = self._recipe_of(name)
-        if (loaded := self._entry((name, recipe.variant)).load(recipe.trial)) is not None:
-            self._begun[name] = _done(loaded)
-        return loaded is not None
+        entry = self._entry((name, recipe.variant))
+        return self._in_background(_loader, lambda: entry.load(recipe.trial))
 
     def _compile(self, name: Hashable) -> Future[Any]:
         recipe = self._recipe_of(name)
@@ -104,22 +112,28 @@ class Builds:
         lowered = jitted.lower(*recipe.examples())
 
         def finish() -> Any:
-            with self.settings():
-                entry.store(compiled := lowered.compile(), recipe.trial)
+            entry.store(compiled := lowered.compile(), recipe.trial)
             return compiled
 
+        return self._in_background(_compilers, finish)
+
+    def _in_background(
+        self, threads: Callable[[], Executor], work: Callable[[], Any]
+    ) -> Future[Any]:
+        work = self.settings()(work)
         try:
-            return _compilers().submit(finish)
+            return threads().submit(work)
         except RuntimeError:  # The interpreter is ending, and starts no more threads.
-            return _done(finish())
-
-
-def _done(result: Any) -> Future[Any]:
-    future: Future[Any] = Future()
-    future.set_result(result)
-    return future
+            (done := Future[Any]()).set_result(work())
+            return done
 
 
 @functools.cache
-def _compilers() -> ThreadPoolExecutor:
+def _compilers() -> Executor:
     return ThreadPoolExecutor(usable_cores(), "dgjax-compiler")
+
+
+@functools.cache
+def _loader() -> Executor:
+    """Apart, so that a load never waits behind another solver's compiling."""
+    return ThreadPoolExecutor(1, "dgjax-loader")

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from dgjax._drivers.programs.block import Block, Shape, Wish
+from dgjax._drivers.programs.block import IDLE, Block, Rows, Shape, Wish, wishes
 from dgjax._drivers.programs.evaluation import Widths, evaluate_alone, evaluate_together
-from dgjax._drivers.programs.rounds import answer_together, play_rounds
+from dgjax._drivers.programs.rounds import answer_together, step_part
 from dgjax._problem.trees import varying_like
 from dgjax._run.carry import Gathered, Masked
 from dgjax._run.run import Run
@@ -51,13 +51,15 @@ def solve_in_turn(run_at: Callable[[jax.Array], Run], runs: int, like: Any) -> R
     Inside `shard_map`, they vary over the devices as the arrays in `like` do.
     """
     example = run_at(jnp.int32(0))
-    block = Block(Shape.of(example, jax.eval_shape(example.blank)))
-    rows = play_rounds(
-        block,
-        lambda _, position, carry, __: (run_at(position), carry),
-        lambda rows, _: answer_together(block, lambda at: run_at(at).job, runs, rows),
-        varying_like(block.blank(runs, Wish(part=0), jnp), like),
-    )
+    # As one part, since each would repeat the loading, the gate and the storing.
+    block = Block(Shape.of(example, jax.eval_shape(example.blank), is_divided=False))
+
+    def play(rows: Rows) -> Rows:
+        answers = answer_together(block, lambda at: run_at(at).job, runs, rows)
+        return step_part(block, lambda _, at, carry, __: (run_at(at), carry), 0, rows, answers)
+
+    first = varying_like(block.blank(runs, Wish(part=0), jnp), like)
+    rows = lax.while_loop(lambda rows: jnp.any(wishes(rows.words)[:, 0] != IDLE), play, first)
     return lax.map(
         lambda position: run_at(position).report(block.load(rows, position).state),
         jnp.arange(runs, dtype=jnp.int32),

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from dgjax._drivers.programs.block import IDLE, Block, Rows, wishes
+from dgjax._drivers.programs.block import Block, Rows
 from dgjax._drivers.programs.evaluation import evaluate_alone, evaluate_together
-from dgjax._problem.trees import row_of, varying_like
+from dgjax._problem.trees import row_of
 from dgjax._run.carry import Gathered, when
 from dgjax._run.job import Job
 from dgjax._run.run import Run
@@ -64,24 +64,6 @@ def answer_together(block: Block, job_at: JobAt, runs: int, rows: Rows) -> jax.A
     positions = jnp.arange(runs, dtype=jnp.int32)
     questions = jax.vmap(block.question, (None, 0))(rows, positions)
     return evaluate_together(job_at, job_at(positions[0]), block.widths, questions)
-
-
-def play_rounds(
-    block: Block, run_at: RunAt, answer: Callable[[Rows, jax.Array], jax.Array], rows: Rows
-) -> Rows:
-    """Until every run rests."""
-
-    def play(carry: tuple[Rows, jax.Array]) -> tuple[Rows, jax.Array]:
-        rows, answers = carry[0], answer(*carry)
-        for part in range(len(block.parts)):
-            rows = step_part(block, run_at, part, rows, answers)
-        return rows, answers
-
-    def goes_on(carry: tuple[Rows, jax.Array]) -> jax.Array:
-        return jnp.any(wishes(carry[0].words)[:, 0] != IDLE)
-
-    answers = jnp.zeros((len(rows.words), *block.widths.answer), block.dtype)
-    return lax.while_loop(goes_on, play, (rows, varying_like(answers, rows)))[0]
 
 
 def for_each(count: ArrayLike, visit: Callable[[jax.Array, T], T], carry: T) -> T:

@@ -130,6 +130,8 @@ class HostFunctions:
         [(workers, slots)] = self._later
         points, keys, args, known = sheet.points, sheet.keys, self._item(sheet), sheet.known
         table, is_done, call = None, known[:, OBJECTIVE], workers.caller
+        if (size := self.sizes[OBJECTIVE]) and self.learned.are_confirmed:
+            table = sheet.tables[OBJECTIVE] = sheet.table(OBJECTIVE, size)
         for row, is_known in enumerate(is_done.tolist()):
             if is_known:
                 continue

@@ -24,6 +24,10 @@ class SlotSizes:
         self.misfit: ValueError | None = None
         self._checkpoint: Checkpoint | None = None  # The sizes' source, until a call confirms them.
 
+    @property
+    def are_confirmed(self) -> bool:
+        return self._checkpoint is None
+
     def adopt(self, stored: Sequence[int | None], checkpoint: Checkpoint) -> None:
         self._checkpoint = checkpoint
         for slot, (own, size) in enumerate(zip(self.known, stored, strict=True)):

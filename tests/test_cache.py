@@ -206,3 +206,17 @@ def test_the_size_stays_bounded_under_concurrent_use(folder, monkeypatch):
         list(pool.map(lambda i: builds(i % 9, 1000 + i % 9), range(100)))
     assert (builds("last", 1000), builds("last", 1000)) == (True, False)
     assert sum(entry.stat().st_size for entry in folder.iterdir()) <= 5000
+
+
+def test_a_solver_that_loads_but_fails_its_trial_is_compiled_again(folder, monkeypatch):
+    def search():
+        jax.clear_caches()
+        return dgjax.minimize(dgjax.host(sum), bounds=[(0, 1)], method="es-plus", max_evals=9).fun
+
+    first, written = search(), []
+    monkeypatch.setattr(
+        jax.experimental.serialize_executable, "deserialize_and_load", lambda *_: abs
+    )
+    monkeypatch.setattr(cache, "_pickled", lambda built: written.append(built) or b"")
+    assert search() == first
+    assert any(isinstance(built, jax.stages.Compiled) for built in written)

@@ -174,6 +174,18 @@ def test_a_finished_run_loses_a_result_that_proves_to_have_ended_early():
     assert runs.success.ravel().tolist() == [False, True] and np.all(runs.nfev == 120)
 
 
+@pytest.mark.filterwarnings("ignore:Counted as NaN")
+def test_a_short_row_of_a_vectorized_function_fails_alone():
+    def rows(points):
+        return [(decay(p) - READINGS)[: 10 if p[1] > 2 else 40] for p in points]
+
+    search = QUICK | {"max_evals": 4000}
+    result = dgjax.minimize(dgjax.host(rows, vectorized=True, on_error="nan"), **search)
+    np.testing.assert_allclose(result.x, BEST.x, rtol=0.02)
+    with pytest.raises(ValueError, match="on_error"):
+        dgjax.minimize(dgjax.host(rows, vectorized=True), **search)
+
+
 def test_bad_outputs_name_their_mend():
     with pytest.raises(ValueError, match="imaginary"):
         dgjax.minimize(dgjax.host(lambda p: 1j * decay(p)), **QUICK)

@@ -122,3 +122,10 @@ def test_a_start_carries_its_key_as_data(compiled):
         np.testing.assert_allclose(search(key), centre, atol=0.02)
     assert compiled == []
     np.testing.assert_allclose(jax.vmap(search)(keys), centres, atol=0.02)
+
+
+@pytest.mark.parametrize("debugging", [jax.disable_jit, jax.debug_nans, jax.debug_infs])
+def test_a_search_runs_while_jax_is_debugging(debugging):
+    with debugging(True):
+        for fun in jnp.sum, dgjax.host(sum):
+            assert dgjax.minimize(fun, **SEARCH).fun == pytest.approx(-10, abs=0.01)

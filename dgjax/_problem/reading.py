@@ -37,7 +37,13 @@ class NotReal(TypeError, ValueError):
 def real_array(value: Any) -> np.ndarray:
     """In float64, though booleans stay booleans."""
     if isinstance(value, list | tuple) and not _PLAIN.issuperset(map(type, value)):
-        return np.array([real_array(item) for item in value])
+        items = [real_array(item) for item in value]
+        if len({item.shape for item in items}) > 1:
+            raise ValueError(
+                f"dgjax got rows of different lengths: {reprlib.repr(value)}. Fill a failed one "
+                'with NaN, or with host(..., on_error="nan") let a short one count as failed.'
+            )
+        return np.array(items)
     array = np.asarray(value)
     if array.dtype == object and value is not None:
         array = np.array([_number(item) for item in array.flat]).reshape(array.shape)
@@ -95,6 +101,18 @@ def read_as_both(read: Reader, value: Any, rows: int | None) -> Parts:
     is_pair = isinstance(value, tuple) and len(value) == 2
     objective, constraint = value if is_pair else (value, value)
     return *read(objective, rows), *read_vector(constraint, rows)
+
+
+def read_forgiving(read: Reader, value: Any, rows: int | None) -> Parts:
+    """In a list of a vectorized function's rows, those that are short have failed."""
+
+    def evened(node: Any) -> Any:
+        if not isinstance(node, list) or len(node) != rows:
+            return node
+        failed = np.full_like(max(node, key=np.size), np.nan, float, subok=False)
+        return [row if np.size(row) == failed.size else failed for row in node]
+
+    return read(tuple(map(evened, value)) if type(value) is tuple else evened(value), rows)
 
 
 def read_told_values(told: Any, count: int) -> np.ndarray:

@@ -65,9 +65,13 @@ class Program:
 
         return jax.eval_shape(blank, self.leaf_types, IDENTITY)
 
-    @functools.cached_property
+    @property
     def packing(self) -> Packing:
-        return Packing(self.shapes)
+        return self.once("packing", lambda: Packing(self.shapes))
+
+    def recall_packing(self, find: Callable[[], Packing]) -> Packing:
+        """For one who can find it without tracing a run."""
+        return self.once("packing", find)
 
     def once(self, key: Hashable, build: Callable[[], T]) -> T:
         if key not in self._built:

@@ -4,12 +4,11 @@ import contextlib
 import os
 import sys
 import warnings
-from pathlib import Path
 from typing import TextIO
 
 import jax
 
-from dgjax._drivers.programs.cache import private_folder
+from dgjax._drivers.programs.cache import private_folder, trim
 
 _CACHE_BYTES = 500 * 2**20
 
@@ -25,20 +24,9 @@ def configure_jax(float32: bool, use_cache: bool) -> None:
     elif "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := private_folder("compiled")):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         with contextlib.suppress(OSError):
+            # JAX's own limit locks the folder and needs a second file for each entry, which a
+            # killed process can leave unwritten.
             trim(folder, _CACHE_BYTES)
-
-
-def trim(folder: Path, limit: int) -> None:
-    """Deletes the least recently used files beyond `limit` bytes.
-
-    JAX's own limit locks the folder and needs a second file for each entry, which a killed
-    process can leave unwritten.
-    """
-    files = [(file.stat(), file) for file in folder.iterdir()]
-    for status, file in sorted(files, key=lambda f: -max(f[0].st_atime, f[0].st_mtime)):
-        limit -= status.st_size
-        if limit < 0:
-            file.unlink(missing_ok=True)
 
 
 def reserve_stdout() -> TextIO:

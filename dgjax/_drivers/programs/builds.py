@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 
 from dgjax._drivers.programs import cache
-from dgjax._drivers.programs.compiler import tuned_jit, usable_cores
+from dgjax._drivers.programs.compiler import tuned_jit, undebugged, usable_cores
 from dgjax._drivers.programs.notice import Notice
 from dgjax._run.program import Program
 
@@ -78,6 +78,7 @@ class Builds:
             jax.threefry_partitionable(self._program.setting.is_partitionable),
             jax.default_device(self.device),
             jax.set_mesh(None),
+            undebugged(),
         ):
             yield
 

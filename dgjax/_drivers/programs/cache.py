@@ -77,7 +77,7 @@ class Entry:
                 if jax.config.values["jax_compilation_cache_dir"]:
                     trial(_unpickled(body))
                 _store(self._path, self._key, body)
-                _trim(self._path.parent)
+                trim(self._path.parent, _MOST_BYTES)
 
 
 def private_folder(name: str) -> pathlib.Path | None:
@@ -177,13 +177,13 @@ def _unpickled(body: bytes) -> Any:
     return deserialize_and_load(code, inputs, outputs, device.client, [device])
 
 
-def _trim(folder: pathlib.Path) -> None:
-    """Deletes the least recently used entries beyond the limit, and abandoned drafts."""
-    for draft in folder.glob(".dgjax-*.tmp"):
-        if draft.stat().st_mtime < time.time() - _DRAFT_SECONDS:
-            draft.unlink(missing_ok=True)
-    entries, room = [(file.stat(), file) for file in folder.glob("*" + _SUFFIX)], _MOST_BYTES
-    for status, file in sorted(entries, key=lambda entry: -entry[0].st_mtime):
-        room -= status.st_size
-        if room < 0:
+def trim(folder: pathlib.Path, limit: int) -> None:
+    """Deletes the least recently used files beyond `limit` bytes, and abandoned drafts."""
+    files = [
+        (max((s := file.stat()).st_atime, s.st_mtime), s.st_size, file) for file in folder.iterdir()
+    ]
+    for used, size, file in sorted(files, reverse=True):
+        is_draft = file.suffix == ".tmp"
+        limit -= 0 if is_draft else size
+        if used < time.time() - _DRAFT_SECONDS if is_draft else limit < 0:
             file.unlink(missing_ok=True)

@@ -1,7 +1,9 @@
 """XLA options for the programs that dgjax compiles itself. No global setting is touched."""
 
+import contextlib
 import functools
 import os
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -36,6 +38,18 @@ def tuned_jit(fun: Any, platform: str, donated: tuple[int, ...] = (), is_cold: b
     if is_cold and _LEVEL in options:
         options = options | {_LEVEL: 0}
     return jax.jit(fun, donate_argnums=donated, compiler_options=options or None)
+
+
+@contextlib.contextmanager
+def undebugged() -> Iterator[None]:
+    """A solver is always compiled, and NaN and infinity are among its ordinary values."""
+    with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
+        yield
+
+
+def is_debugging() -> bool:
+    config: Any = jax.config
+    return config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
 
 
 def usable_cores() -> int:

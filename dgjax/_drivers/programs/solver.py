@@ -16,6 +16,7 @@ import numpy as np
 
 from dgjax._drivers.programs.block import IDLE, Block, Rows, Shape, Wish, with_wishes
 from dgjax._drivers.programs.builds import Builds, Recipe
+from dgjax._drivers.programs.compiler import is_debugging
 from dgjax._drivers.programs.rounds import for_each, step_part, with_row
 from dgjax._run import precision
 from dgjax._run.carry import Gathered
@@ -82,7 +83,12 @@ class Solver:
         return np.zeros((self.capacity, *self.block.widths.answer), self.block.dtype)
 
     def in_precision(self) -> contextlib.AbstractContextManager[Any]:
-        return jax.enable_x64(self.program.setting.is_x64)
+        """Or in all of its settings, which take longer to enter, if JAX is debugging."""
+        return (
+            self.builds.settings()
+            if is_debugging()
+            else jax.enable_x64(self.program.setting.is_x64)
+        )
 
     def _likely(self, is_long: bool) -> list[int | str]:
         """A method's first part is usually its largest, so that should not be the last to begin."""

@@ -51,10 +51,9 @@ class Machine:
         self._forms: dict[bool, tuple[Form, Packed]] = {}
         exact = self._form(False)
         self.program = program = exact.solver.program
-        kept = functools.partial(
-            exact.solver.builds.kept, "both searches", lambda: program.packing, repr
+        self.packing = program.recall_packing(
+            lambda: exact.solver.builds.kept("both searches", lambda: program.packing, repr)
         )
-        self.packing = program.packing = program.once("packing", kept)
         self._forms[False] = exact, exact.places_in(self.packing)
 
     def form(self, noisy: bool) -> tuple[Form, Packed]:

@@ -43,7 +43,7 @@ class TracedDriver:
         self._solver = solver = self._inputs.solver
         self.program, self.block_size = solver.program, block_size
         self.threads, self.width = usable_cores(), 1
-        self.program.packing = solver.block.state
+        self.program.recall_packing(lambda: solver.block.state)
         self._spare: list[Rows] = solver.program.once((solver, "spare"), list)
         with solver.builds.settings():
             functions, leaves = split_job(_functions_of(job), self.program.setting)

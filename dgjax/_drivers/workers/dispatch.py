@@ -1,6 +1,7 @@
 """Where a Python function's calls are made: here, on dgjax's processes, or on the user's pool."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,17 +16,19 @@ from dgjax._drivers.workers.calls import (
 from dgjax._drivers.workers.users_pools import users_pool
 from dgjax._problem.host import Host, granted_cores
 from dgjax._problem.layout import Layout
-from dgjax._problem.reading import Parts, Reader, read_scalar
+from dgjax._problem.reading import Parts, Reader, read_forgiving, read_scalar
 
 
 class Workers:
     """Makes the calls of one `host` function."""
 
     def __init__(self, host: Host, layout: Layout, args: tuple[Any, ...], read: Reader) -> None:
+        self.forgives = host.on_error == "nan"
+        if self.forgives and host.vectorized:
+            read = functools.partial(read_forgiving, read)
         self._host, self.caller = host, Caller(host.fun, args, layout, host.vectorized, read)
         self.are_here = host.workers in (None, map) and host.timeout is None
         self.are_plain = self.are_here and not host.vectorized
-        self.forgives = host.on_error == "nan"
         self._pool: Any = None
 
     def split(self, rows: int, total: int) -> list[slice]:

@@ -168,7 +168,7 @@ class Optimizer:
 
         Args:
             path: The file.
-            resume: `"anyway"` also accepts another method, and constraints that have changed.
+            resume: `"anyway"` also accepts another method, changed constraints and new names.
         """
         job = self._job
         file = Checkpoint(path, job, self._identities, ASK_AND_TELL, resume)

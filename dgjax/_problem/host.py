@@ -44,7 +44,7 @@ def host(
             object with `map`, or a function like `map`. Give the search `parallel` too.
         on_error: `"raise"` ends the run with the function's own exception, which then holds the
             best result so far as `dgjax_result`. `"nan"` counts the call as NaN and warns. The
-            death of a worker and a timeout are errors of that one call.
+            death of a worker, a timeout and too few residuals are errors of that one call.
         timeout: Seconds after which a call is ended, with a `TimeoutError`. Calls are then made
             in other processes, even without `workers`.
         constraints: If true, `fun` returns `(value, g)` or `(value, g, h)`, and the search keeps

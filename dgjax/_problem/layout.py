@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -39,11 +38,6 @@ class Layout:
     @property
     def size(self) -> int:
         return sum(math.prod(shape) for shape in self.shapes)
-
-    def carrying(self, leaves: Iterable[Any]) -> "Layout":
-        """With these in place of the leaves that are no variables."""
-        pairs = zip(self.carried, leaves, strict=False)
-        return dataclasses.replace(self, carried=tuple((i, Frozen(leaf)) for (i, _), leaf in pairs))
 
     @functools.cached_property
     def _is_vector(self) -> bool:

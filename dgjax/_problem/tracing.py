@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -61,21 +60,18 @@ def trace(
     `key` and `item` are examples. The item follows the objective's `args`, and must be added by
     `with_inputs`. Inside `shard_map`, points vary over the devices as the arrays in `like` do.
     """
-    layout, flat = space.layout.carrying(itertools.repeat(None)), varying_like(space.lower, like)
+    layout, flat = space.layout, varying_like(space.lower, like)
     called = [(functions.fun, functions.args) if objective else (None, ())]
     called += [(constraint.fun, constraint.args) for constraint in functions.constraints]
-    frozen: list[Any] = [
-        freeze([leaf.value for _, leaf in space.layout.carried], trace_numbers=False)
-    ]
-    frozen += [(freeze(fun, trace_numbers=False), freeze(args)) for fun, args in called]
+    frozen = [(freeze(fun, trace_numbers=False), freeze(args)) for fun, args in called]
     leaves, structure = jax.tree.flatten(frozen)
     if any(hasattr(leaf, "filled") for leaf in jax.tree.leaves((leaves, item))):
         raise ValueError(f"JAX cannot take the masked array among the arguments. {MASKED_MEND}")
 
     # The structure is not an argument: JAX's caches would keep it, and the functions, for good.
     def call(leaves: Any, item: Any, flat: jax.Array, key: jax.Array | None) -> list[jax.Array]:
-        carried, (fun, args), *constraints = thaw(jax.tree.unflatten(structure, leaves))
-        x, outputs = layout.carrying(carried).unflatten(flat), []
+        (fun, args), *constraints = thaw(jax.tree.unflatten(structure, leaves))
+        x, outputs = layout.unflatten(flat), []
         if fun is not None:
             with _explaining("objective"):
                 returned = fun(x, *(() if key is None else (key,)), *args, *item)

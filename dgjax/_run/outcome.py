@@ -38,9 +38,10 @@ class Outcome:
         status, begun = self._stop_reason(state), state.record.nfev > 0
         is_live = (status == Status.RUNNING) & self.is_valid
         is_kept_out = self._job.keeps_feasible & (violation > 0) & (violation < jnp.inf)
+        has_no_value = begun & (fun == jnp.inf) & ~is_kept_out
         for holds, reason in (
             (begun & (violation > 0), Status.INFEASIBLE),
-            (begun & (fun == jnp.inf) & ~is_kept_out, Status.NO_FINITE_VALUE),
+            (has_no_value, Status.NO_FINITE_VALUE),
             (~self.is_valid, Status.INVALID_INPUT),
         ):
             status = jnp.where(holds, jnp.int32(reason), status)
@@ -56,9 +57,7 @@ class Outcome:
             success=(fun < jnp.inf) & (violation == 0),
             violation=violation,
             history=history and history._replace(fun=sign * history.fun),
-            gaps=self._gaps(
-                state, begun & ((fun == jnp.inf) & ~is_kept_out | (violation == jnp.inf))
-            ),
+            gaps=self._gaps(state, has_no_value | (begun & (violation == jnp.inf))),
             live=is_live,
         )
 
@@ -114,9 +113,8 @@ class Outcome:
             is_trusted = (is_spent | self._repeats.is_confirmed(state)) & ~verdict.is_noisy
             best = jnp.where(is_trusted | (best == -jnp.inf), best, jnp.inf)
             is_overseen |= verdict.is_noisy
-        status = gate.stop_reason(
-            record, best, limits._replace(target=zoom.seen(state, limits.target))
-        )
+        target = zoom.seen(state, limits.target)
+        status = gate.stop_reason(record, best, limits._replace(target=target))
         status = jnp.where(has_ended & (status == Status.RUNNING), Status.CONVERGED, status)
         goes_on = is_overseen & ~is_spent & (best > -jnp.inf)
         if self._referee:  # Only an audit in progress outlasts a target that was met.

@@ -91,7 +91,7 @@ class Run:
             violation=number,
             bound=number,
         )
-        constraints = task.num_constraints
+        constraints, was_finite = task.num_constraints, jnp.zeros(self.job.sizes.total, bool)
         state = RunState(
             record=gate.no_record(task.lower, constraints > 0, self.job.history_size),
             tally=Tally(
@@ -99,9 +99,7 @@ class Run:
                 restarts=count,
                 earlier_iterations=count,
                 value_precision=count,
-                was_finite=jnp.zeros(self.job.sizes.total, bool)
-                if task.loss or constraints
-                else None,
+                was_finite=was_finite if task.loss or constraints else None,
                 zoom=count if task.loss == "squares" else None,
             ),
             verdict=verdict if self._referee or self._repeats else None,

@@ -44,9 +44,8 @@ def solve(job: Job, identity: jax.Array) -> Report:
 
         @batchable.def_vmap
         def rule(size: int, is_batched: list[list[bool]], inputs: Inputs) -> tuple[Report, Report]:
-            report = by_device(
-                functools.partial(widened, is_batched[0]), is_batched[0], size, inputs
-            )
+            [flags] = is_batched
+            report = by_device(functools.partial(widened, flags), flags, size, inputs)
             return report, jax.tree.map(lambda _: True, report)
 
         def widened(is_batched: list[bool], size: int, inputs: Inputs) -> Report:

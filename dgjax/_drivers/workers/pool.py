@@ -21,19 +21,12 @@ import jax
 import numpy as np
 
 from dgjax._drivers.workers import copies, families
-from dgjax._drivers.workers.calls import (
-    Caller,
-    Failure,
-    Ledger,
-    arrived,
-)
+from dgjax._drivers.workers.calls import Caller, Failure, Ledger, arrived
 from dgjax._drivers.workers.serving import IDLE_SECONDS, QUIT, RELEASE, STALE, of_each_module, serve
 
 _LOOK_SECONDS = 0.05  # Between looks at the clock, and for deaths that leave a pipe open.
 
-_spares: list[
-    tuple["_Surroundings", float, "_Worker"]
-] = []  # Each with its surroundings and its release.
+_spares: list[tuple["_Surroundings", float, "_Worker"]] = []  # With the time of their release.
 _spares_lock = threading.Lock()
 
 

@@ -49,15 +49,16 @@ class SlotSizes:
         has_failed = [part.shape[1] == 1 and not np.any(part < np.inf) for part in parts]
         if has_failed[0] or (None in sizes and any(has_failed)):
             return [p if size == p.shape[1] else None for p, size in zip(parts, sizes, strict=True)]
-        own = [
-            (s, self.known[s], n) for s, n, f in zip(slots, found, has_failed, strict=True) if not f
-        ]
+        answers = zip(slots, sizes, found, has_failed, strict=True)
+        own = [(slot, size, count) for slot, size, count, failed in answers if not failed]
         odd = [(slot, size, count) for slot, size, count in own if size not in (None, count)]
         is_empty = slots[0] == OBJECTIVE and not found[0]
         if not forgives and is_empty:
             raise ValueError("With a loss, the objective must return residuals, but returned none.")
-        if odd and (error := self._error(*odd[0])) and not forgives:
-            raise error
+        if odd and not forgives:
+            raise self._error(*odd[0])
+        if odd and self._checkpoint:
+            self.misfit = self._error(*odd[0])
         if is_empty or odd:
             message = "Counted as NaN: a call that returned fewer values than others."
             warnings.warn(message, RuntimeWarning, stacklevel=1)
@@ -70,8 +71,7 @@ class SlotSizes:
     def _error(self, slot: int, size: int | None, count: int | None) -> ValueError:
         subject = "a constraint" if slot else "the objective"
         if self._checkpoint:
-            self.misfit = self._checkpoint.other_sizes(subject, size, count)
-            return self.misfit
+            return self._checkpoint.other_sizes(subject, size, count)
         return ValueError(
             f"{subject.capitalize()} returned {size} values at one point and {count} at another. "
             "It must always return the same number, or NaN for a failure. With "

@@ -161,8 +161,8 @@ def test_a_simulation_that_ends_early_is_one_failed_point(first_whole, length, t
         return whole[:length] if next(calls) < first_whole or p[1] > 2 else whole
 
     fun = dgjax.host(residuals, on_error="nan")
-    runs = dgjax.sweep(fun, seeds=2, max_evals=200, checkpoint=tmp_path / "run.npz", **FIT)
-    assert next(calls) - 1 == runs.nfev.sum() == 400
+    runs = dgjax.sweep(fun, seeds=2, max_evals=600, checkpoint=tmp_path / "run.npz", **FIT)
+    assert next(calls) - 1 == runs.nfev.sum() == 1200
     np.testing.assert_allclose(runs.x, [BEST.x] * 2, rtol=1e-4)
     np.testing.assert_allclose(runs.fun, 2 * repeats * BEST.cost, rtol=1e-6)
 

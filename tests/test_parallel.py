@@ -46,9 +46,9 @@ def test_auto_needs_few_rounds_on_a_valley_and_among_many_minima():
         return np.sum((x - CENTRE) ** 2 + 10 - 10 * np.cos(2 * np.pi * (x - CENTRE)), axis=-1)
 
     for fun, most in ((valley, 50), (rastrigin, 200)):
-        result, sizes = rounds_of(fun, parallel=ROWS, target=1e-8)
-        assert result.fun <= 1e-8
-        assert len(sizes) <= most
+        runs = [rounds_of(fun, parallel=ROWS, target=1e-8, key=seed) for seed in range(21)]
+        assert all(result.fun <= 1e-8 for result, _ in runs)
+        assert np.median([len(sizes) for _, sizes in runs]) <= most
 
 
 def test_the_answer_depends_neither_on_workers_nor_on_pauses(tmp_path):

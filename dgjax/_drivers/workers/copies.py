@@ -52,12 +52,12 @@ def unpickled(data: bytes, stream: int) -> Caller:
 
 
 def _generators(met: list[Any]) -> Iterator[Any]:
-    for value in met:
-        is_function = isinstance(value, types.FunctionType)
-        for found in (
-            map(value.__globals__.get, value.__code__.co_names) if is_function else [value]
-        ):
-            if isinstance(found, np.random.Generator | np.random.RandomState):
-                found = np.random.default_rng(found).bit_generator  # Its own, and not a copy.
-            if isinstance(found, np.random.BitGenerator | random.Random):
-                yield found
+    functions = [value for value in met if isinstance(value, types.FunctionType)]
+    named = (own.__globals__.get(name) for own in functions for name in own.__code__.co_names)
+    for found in *met, *named:
+        if isinstance(found, np.random.Generator):
+            yield found.bit_generator
+        elif isinstance(found, np.random.RandomState):
+            yield found._bit_generator  # NumPy has no public way to it before 2.2.
+        elif isinstance(found, np.random.BitGenerator | random.Random):
+            yield found

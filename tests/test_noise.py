@@ -37,11 +37,11 @@ def sweep(
 
 
 def assert_honest(x, fun, error, least_covered=0.86):
-    """Two errors cover 93% with 12 samples. The margins are 4 deviations or more."""
+    """Two errors cover 93% with 12 samples. The margins are 3.5 deviations or more."""
     misses = (np.asarray(fun) - true(x)) / np.asarray(error)
     assert np.mean(np.abs(misses) < 2) > least_covered
     assert 0.5 < np.mean(np.abs(misses) < 1) < 0.8
-    assert abs(np.mean(np.sign(misses))) < 4 / np.sqrt(len(misses))
+    assert abs(np.mean(np.sign(misses))) < 3.5 / np.sqrt(len(misses))
 
 
 @pytest.mark.parametrize("method", dgjax.methods.names())

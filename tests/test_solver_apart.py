@@ -229,4 +229,4 @@ def test_a_terminal_is_told_once_of_a_long_compilation(capsys, monkeypatch):
         dgjax.minimize(fun, **search)
     # With so little patience, a function's own compiling may get a line too.
     [line] = [line for line in capsys.readouterr().err.splitlines() if "the solver" in line]
-    assert "once in each process" in line
+    assert "compiling the solver" in line and "once in each process" in line

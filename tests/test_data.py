@@ -186,6 +186,19 @@ def test_a_short_row_of_a_vectorized_function_fails_alone():
         dgjax.minimize(dgjax.host(rows, vectorized=True), **search)
 
 
+def test_as_many_columns_as_points_do_not_pass_for_rows():
+    def simulate(join):
+        def fun(x):
+            return x.sum(1), join([1 - x[:, 0], 2 - x[:, 1]])
+
+        return dgjax.host(fun, vectorized=True, constraints=True)
+
+    search = {"bounds": [(0, 5)] * 2, "method": "es-plus", "parallel": 2, "max_evals": 20}
+    assert dgjax.minimize(simulate(np.column_stack), **search).nfev == 20
+    with pytest.raises(ValueError, match="column_stack"):
+        dgjax.minimize(simulate(list), **search | {"max_evals": 4})
+
+
 def test_bad_outputs_name_their_mend():
     with pytest.raises(ValueError, match="imaginary"):
         dgjax.minimize(dgjax.host(lambda p: 1j * decay(p)), **QUICK)

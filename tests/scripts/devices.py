@@ -54,3 +54,8 @@ for mesh in None, line:
         found = jax.jit(jax.vmap(jax.vmap(lowest)))(centres)
     assert found.sharding.is_equivalent_to(centres.sharding, 2)
     np.testing.assert_allclose(found, centres, atol=1e-2)
+
+placed_by_jit = jax.jit(jax.vmap(jax.vmap(lowest)), in_shardings=centres.sharding)
+found = placed_by_jit(np.asarray(centres))
+assert found.sharding.is_equivalent_to(centres.sharding, 2)
+np.testing.assert_allclose(found, centres, atol=1e-2)

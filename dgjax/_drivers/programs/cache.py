@@ -183,7 +183,10 @@ def trim(folder: pathlib.Path, limit: int) -> None:
         (max((s := file.stat()).st_atime, s.st_mtime), s.st_size, file) for file in folder.iterdir()
     ]
     for used, size, file in sorted(files, reverse=True):
-        is_draft = file.suffix == ".tmp"
-        limit -= 0 if is_draft else size
-        if used < time.time() - _DRAFT_SECONDS if is_draft else limit < 0:
+        if file.suffix == ".tmp":
+            is_spent = used < time.time() - _DRAFT_SECONDS
+        else:
+            limit -= size
+            is_spent = limit < 0
+        if is_spent:
             file.unlink(missing_ok=True)

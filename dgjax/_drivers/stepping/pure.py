@@ -1,7 +1,10 @@
 """Whole runs as one pure function, which chooses for itself how it is batched under `vmap`."""
 
 import functools
-from collections.abc import Callable, Sequence
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +13,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from dgjax._drivers.programs.loops import advance_alone, advance_together, solve_in_turn
-from dgjax._drivers.stepping.shards import by_device, needs_plain_vmap
+from dgjax._drivers.stepping.shards import Inputs, by_device, needs_plain_vmap, unless_split
 from dgjax._problem.history import MOST_EVALS
 from dgjax._problem.tracing import Traced
 from dgjax._problem.trees import varying_like
@@ -23,9 +26,14 @@ from dgjax._run.state import Report
 # each among several runs repays their waiting for each other.
 _DEAR_STEPS, _FEWEST_TOGETHER = 20_000, 4
 
-Inputs = list[jax.Array]  # The job's leaves, then the run's identity.
-Rows = Sequence[np.ndarray | None]  # For each input, every run's row of it; None if all share it.
-Solver = Callable[[Inputs], Report]
+Solver = Callable[[Inputs], Report]  # Of the job's leaves, and then the run's identity.
+
+
+class Level(NamedTuple):
+    """One `vmap`. An input has a leading axis for each level that batches it, outermost first."""
+
+    size: int
+    is_batched: tuple[bool, ...]
 
 
 def solve(job: Job, identity: jax.Array) -> Report:
@@ -38,7 +46,7 @@ def solve(job: Job, identity: jax.Array) -> Report:
     is_dear = code.steps >= _DEAR_STEPS
 
     # No rule goes inside a jit that the program keeps: JAX's cache would then keep both for good.
-    def with_rule(fun: Solver, rows: Rows | None, runs: int) -> Solver:
+    def with_rule(fun: Solver, levels: tuple[Level, ...]) -> Solver:
         """Each further `vmap` widens the block, and copies no input."""
         batchable = custom_vmap(fun)
 
@@ -49,19 +57,17 @@ def solve(job: Job, identity: jax.Array) -> Report:
             return report, jax.tree.map(lambda _: True, report)
 
         def widened(is_batched: list[bool], size: int, inputs: Inputs) -> Report:
-            old = zip(inputs, rows or [None] * len(inputs), is_batched, strict=True)
-            arrays, wider = zip(*(_widened(*entry, size, runs) for entry in old), strict=True)
-            block = functools.partial(_block, program, wider, size * runs, is_dear)
-            name = size * runs, *(None if own is None else own.tobytes() for own in wider)
-            whole = program.once(name, lambda: jax.jit(block))
-            report = with_rule(whole, wider, size * runs)(list(arrays))
-            if rows is not None:
-                report = jax.tree.map(lambda a: a.reshape(size, runs, *a.shape[1:]), report)
-            return report
+            wider = Level(size, tuple(is_batched)), *levels
+            block = functools.partial(_block, program, wider, is_dear)
+            whole: Solver = program.once(wider, lambda: jax.jit(block))
+            if not code.jaxpr.effects:  # They would take place in both forms.
+                plain = functools.partial(_batched_by_jax, program, wider)
+                whole = functools.partial(unless_split, whole, plain)
+            return with_rule(whole, wider)(inputs)
 
         return batchable
 
-    return with_rule(_lone_solver(program), None, 1)([*leaves, identity])
+    return with_rule(_lone_solver(program), ())([*leaves, identity])
 
 
 def _lone_solver(program: Program, may_be_vmapped: bool = False) -> Solver:
@@ -73,14 +79,24 @@ def _lone_solver(program: Program, may_be_vmapped: bool = False) -> Solver:
     return program.once(("alone", may_be_vmapped), lambda: jax.jit(alone))
 
 
-def _block(program: Program, rows: Rows, runs: int, is_dear: bool, inputs: Inputs) -> Report:
-    if not runs:
+def _batched_by_jax(program: Program, levels: tuple[Level, ...], inputs: Inputs) -> Report:
+    solver = _lone_solver(program, may_be_vmapped=True)
+    for level in reversed(levels):
+        solver = jax.vmap(solver, ([0 if own else None for own in level.is_batched],))
+    return solver(inputs)
+
+
+def _block(program: Program, levels: tuple[Level, ...], is_dear: bool, inputs: Inputs) -> Report:
+    shape = tuple(level.size for level in levels)
+    if not (runs := math.prod(shape)):
         one = jax.eval_shape(_lone_solver(program), [*program.leaf_types, IDENTITY])
-        return jax.tree.map(lambda field: jnp.zeros((0, *field.shape), field.dtype), one)
+        return jax.tree.map(lambda field: jnp.zeros((*shape, *field.shape), field.dtype), one)
 
     def inputs_at(run: jax.Array) -> Inputs:
-        pairs = zip(inputs, rows, strict=True)
-        return [array if own is None else array[jnp.asarray(own)[run]] for array, own in pairs]
+        places = list(jnp.asarray(np.indices(shape, np.int32).reshape(len(shape), runs))[:, run])
+        flags = zip(*(level.is_batched for level in levels), strict=True)
+        pairs = zip(inputs, flags, strict=True)
+        return [array[tuple(itertools.compress(places, own))] for array, own in pairs]
 
     def run_at(run: jax.Array) -> Run:
         *leaves, identity = inputs_at(run)
@@ -96,16 +112,5 @@ def _block(program: Program, rows: Rows, runs: int, is_dear: bool, inputs: Input
         states = advance_together(run_at, varying_like(states, inputs), MOST_EVALS)
         return jax.vmap(lambda run, state: run_at(run).report(state))(jnp.arange(runs), states)
 
-    return lax.platform_dependent(cpu=on_cpu, default=in_lockstep)
-
-
-def _widened(
-    array: jax.Array, rows: np.ndarray | None, is_batched: bool, size: int, runs: int
-) -> tuple[jax.Array, np.ndarray | None]:
-    """An input and its rows, for `size` blocks of `runs` as one."""
-    if not is_batched:
-        return array, None if rows is None else np.tile(rows, size)
-    blocks = np.arange(size, dtype=np.int32).repeat(runs)
-    if rows is None:
-        return array, blocks
-    return lax.collapse(array, 0, 2), blocks * array.shape[1] + np.tile(rows, size)
+    report = lax.platform_dependent(cpu=on_cpu, default=in_lockstep)
+    return jax.tree.map(lambda field: field.reshape(*shape, *field.shape[1:]), report)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -30,14 +31,23 @@ class Workers:
         self.are_here = host.workers in (None, map) and host.timeout is None
         self.are_plain = self.are_here and not host.vectorized
         self._pool: Any = None
+        self._call_sizes: set[int] = set()
 
-    def split(self, rows: int, total: int) -> list[slice]:
-        """The calls for `rows` points, out of `total` that are to be evaluated together."""
+    def split(self, rows: int, total: int, widths: Sequence[int | None] = ()) -> list[slice]:
+        """The calls for `rows` points, out of `total` that are to be evaluated together.
+
+        If all had as many points as one of the answer's `widths`, its columns would pass for rows.
+        """
         workers, size = self._host.workers, 1
         if self._host.vectorized:
             count = 1 if workers is None else workers if type(workers) is int else granted_cores()
             size = max(math.ceil(total / count), 1)
-        return [slice(start, start + size) for start in range(0, rows, size)]
+        edges = {*range(0, rows, size), rows}
+        if rows and len(self._call_sizes) == 1 and self._call_sizes.issubset(widths):
+            edges.add(1)
+        spans = list(itertools.starmap(slice, itertools.pairwise(sorted(edges))))
+        self._call_sizes.update(span.stop - span.start for span in spans)
+        return spans
 
     def ledger(
         self,

@@ -37,7 +37,6 @@ class HostFunctions:
 
     Attributes:
         ranges: Of each slot after the objective's.
-        sizes: The number of values in each slot; `None` until a call has shown it.
         learned: What fills in and checks `sizes`.
         after_call: Called whenever a sheet has gained something.
     """
@@ -57,8 +56,7 @@ class HostFunctions:
             self.objective_slots += (1 + len(constraints), 2 + len(constraints))
             self.ranges += _RETURNED
         self._has_warned = False
-        self.sizes: list[int | None] = [None if job.loss else 1, *(None for _ in self.ranges)]
-        self.learned = SlotSizes(self.sizes)
+        self.learned = SlotSizes([None if job.loss else 1, *(None for _ in self.ranges)])
         self.after_call: Callable[[], None] = lambda: None
 
         workers = Workers(host, job.space.layout, job.functions.args, read)
@@ -75,6 +73,11 @@ class HostFunctions:
         self._forgiven = {source.slots[0] for source in sources if source.workers.forgives}
         for source in (*self._guards, *others):
             self._find_size(source)
+
+    @property
+    def sizes(self) -> list[int | None]:
+        """The number of values in each slot; `None` until a call has shown it."""
+        return self.learned.known
 
     @property
     def is_sized(self) -> bool:
@@ -217,7 +220,7 @@ class HostFunctions:
             points, keys, args = sheet.points[rows], None, ()
             if slots[0] == OBJECTIVE:
                 keys, args = None if sheet.keys is None else sheet.keys[rows], self._item(sheet)
-            for span in workers.split(len(rows), total):
+            for span in workers.split(len(rows), total, [self.sizes[slot] for slot in slots]):
                 places.append((sheet, rows[span]))
                 made.append(Call(points[span], None if keys is None else keys[span], args))
         if not made:

@@ -10,6 +10,7 @@ import scipy.linalg
 from scipy.special import ndtri
 
 from dgjax._drivers.programs.compiler import tuned_jit
+from dgjax._drivers.programs.rounds import for_each, with_row
 from dgjax.methods._numerics import merging
 from dgjax.methods._numerics.random import normal_from_bits
 from dgjax.methods._numerics.selection import lowest
@@ -29,6 +30,16 @@ def test_a_merged_kernel_may_have_ignored_constant_and_empty_inputs(jit):
 
     answer = jit(program)(np.ones(500), np.ones(4), jax.random.key(0))
     np.testing.assert_array_equal(answer, np.full(500, 8.0))
+
+
+def test_a_merged_loop_changes_what_it_carries_in_place():
+    def program(count, rows):
+        return for_each(count, lambda i, rows: with_row(rows, i, rows[i] + 1), rows)
+
+    rows = jnp.zeros((100, 50))
+    compiled = tuned_jit(program, "cpu", donated=(1,)).lower(2, rows).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < rows.nbytes
+    assert compiled(2, rows).sum() == 100
 
 
 def every_plain_operation(x):

@@ -104,8 +104,16 @@ def evaluate_alone(job: Job, shapes: Widths, read: Callable[[], Question]) -> ja
 
 
 def _cheapest(sizes: range, widths: Sequence[int], overhead: float, has_singles: bool) -> int:
-    chunked = [width for width in widths if width > _MOST_SINGLES * has_singles] or widths
-    return min(sizes, key=lambda c: (c + overhead) * sum(math.ceil(w / c) for w in chunked))
+    """Phases ask about equally often, but the wider half less, as they use up their share."""
+    median = statistics.median(widths)
+
+    def cost(size: int, width: int) -> float:
+        chunks, left = divmod(width, size)
+        if left > _MOST_SINGLES * has_singles:
+            chunks, left = chunks + 1, 0
+        return (chunks * (size + overhead) + left * (1 + overhead)) / max(width, median)
+
+    return min(sizes, key=lambda size: sum(cost(size, width) for width in widths))
 
 
 def evaluate_together(

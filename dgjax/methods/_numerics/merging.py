@@ -7,6 +7,7 @@ aborts the process if the hint is on code that it cannot merge. So the code is c
 import contextlib
 import contextvars
 import functools
+import itertools
 import math
 import os
 import re
@@ -81,6 +82,10 @@ def merged(fun: Callable[..., T], *arrays: Any) -> T:
     traced, shapes = jax.make_jaxpr(fun, return_shape=True)(*arrays)
     inputs = [jnp.asarray(array) for array in (*traced.consts, *jax.tree.leaves(arrays))]
 
+    # What a loop carries is changed in place, and reading it as well would make XLA copy it.
+    carried, names = _carried(traced.jaxpr), (*traced.jaxpr.constvars, *traced.jaxpr.invars)
+    needs_witness = [n not in carried for n, array in zip(names, inputs, strict=True) if array.size]
+
     def call(inputs: list[jax.Array]) -> T:
         consts, leaves = inputs[: len(traced.consts)], inputs[len(traced.consts) :]
         outputs = jax.core.eval_jaxpr(traced.jaxpr, consts, *leaves)
@@ -90,10 +95,7 @@ def merged(fun: Callable[..., T], *arrays: Any) -> T:
     def kernel(filled: list[jax.Array]) -> tuple[T, jax.Array]:
         rest = iter(filled)
         outputs = call([next(rest) if array.size else jnp.zeros_like(array) for array in inputs])
-        # A block is changed in place, and reading it here as well would make XLA copy it.
-        own = len([const for const in inputs[: len(traced.consts)] if const.size])
-        small = [array for array in filled[own:] if array.size <= _LARGEST_MOVED]
-        return outputs, _witness(filled[:own] + small)
+        return outputs, _witness(list(itertools.compress(filled, needs_witness)))
 
     if not can_merge(traced.jaxpr):
         return call(inputs)
@@ -127,9 +129,20 @@ def _fits(equation: core.JaxprEqn) -> bool:
     return all(math.prod(t.shape) <= most for t in types)  # type: ignore[attr-defined]
 
 
+def _carried(jaxpr: core.Jaxpr) -> list[Any]:
+    """What a loop takes in, and gives back as one of the outputs."""
+    return [
+        first
+        for loop in jaxpr.eqns
+        if loop.primitive.name == "while"
+        for first, last in zip(reversed(loop.invars), reversed(loop.outvars), strict=False)
+        if last in jaxpr.outvars
+    ]
+
+
 def _witness(inputs: list[jax.Array]) -> jax.Array:
     """Reads every input. XLA aborts the process on a merged kernel that ignores one."""
     is_key = functools.partial(jax.dtypes.issubdtype, b=jax.dtypes.prng_key)
     plain = (jax.random.key_data(array) if is_key(array.dtype) else array for array in inputs)
     firsts = (lax.reshape(array, (array.size,))[0].astype(bool) for array in plain)
-    return functools.reduce(lax.bitwise_xor, firsts)
+    return functools.reduce(lax.bitwise_xor, firsts, jnp.bool_(False))

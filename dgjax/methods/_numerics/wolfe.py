@@ -66,13 +66,13 @@ def nearest_point(points: Any, mask: Any = None, weights: Any = None) -> Nearest
     usable = usable if mask is None else usable & jnp.asarray(mask, bool)
     points = jnp.where(usable[:, None], points, 0)
     lengths = jnp.where(usable, norm(points), jnp.inf)
-    shortest = lax.argmin(lengths, 0, jnp.int32)
-    trivial = (lengths[shortest] == 0) | ~usable[shortest]
+    least = jnp.min(lengths)
+    trivial = (least == 0) | (least == jnp.inf)
     # With unit rows q, the constraint sum(weights) = 1 becomes sum(shares * levels) = 1.
     units = points / jnp.where(trivial, 1, lengths)[:, None]
-    levels = jnp.where(trivial, 1, lengths[shortest] / lengths)
+    levels = jnp.where(trivial, 1, least / lengths)
 
-    shares = (index == shortest).astype(points.dtype)
+    shares = (index == _first(lengths == least)).astype(points.dtype)
     if weights is not None:
         warm = jnp.where(usable & (weights > 0) & (levels > 0), weights / levels, 0)
         shares = jnp.where(jnp.any(warm > 0) & ~trivial, warm / jnp.sum(warm * levels), shares)
@@ -82,9 +82,11 @@ def nearest_point(points: Any, mask: Any = None, weights: Any = None) -> Nearest
         x = matmul(search.shares, units)
         gaps = jnp.where(usable, matmul(x, units.T) - jnp.sum(x * x) * levels, jnp.inf)
         rounding = 4 * jnp.finfo(x.dtype).eps * jnp.sum(search.shares)
-        row = lax.argmin(jnp.where(search.corral, jnp.inf, gaps), 0, jnp.int32)
+        lowest = jnp.min(jnp.where(search.corral, jnp.inf, gaps))
+        # XLA may compute the gaps again for this, and round them differently.
+        row = _first(~search.corral & (gaps <= lowest + rounding / 2))
         unsettled = (search.solves == 0) & (jnp.min(gaps) < -rounding)  # A poor warm start.
-        joins = ~search.corral[row] & (gaps[row] < -rounding)
+        joins = lowest < -rounding
         return search._replace(
             corral=search.corral | (joins & (index == row)),
             entering=jnp.where(joins & (search.solves > 0), row, -1),
@@ -97,8 +99,7 @@ def nearest_point(points: Any, mask: Any = None, weights: Any = None) -> Nearest
         # Step 3: walk toward the affine minimiser until the first weight reaches zero.
         fall = jnp.maximum(search.shares - affine, jnp.finfo(affine.dtype).tiny)
         reach = jnp.where(blocked, search.shares / fall, 1)
-        leaving = lax.argmin(jnp.where(blocked, reach, jnp.inf), 0, jnp.int32)
-        corral = search.corral & ~(blocked & (index == leaving))
+        corral = search.corral & ~(blocked & (reach == jnp.min(reach)))
         moved = search.shares + jnp.min(reach) * (affine - search.shares)
         minor = _Search(
             jnp.where(corral, jnp.maximum(moved, 0), 0),
@@ -141,7 +142,7 @@ def _affine_minimiser(units: jax.Array, levels: jax.Array, corral: jax.Array) ->
 
     def project_out(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         rows, waiting = carry
-        pivot = lax.argmax(waiting, 0, jnp.int32)
+        pivot = _first(waiting)
         row = lax.dynamic_index_in_dim(rows, pivot, allow_negative_indices=False)
         overlaps = jnp.sum(rows[:, : n + 1] * row[:, : n + 1], axis=1, keepdims=True)
         return rows - overlaps / jnp.sum(row[:, : n + 1] ** 2) * row, waiting & (index != pivot)
@@ -149,3 +150,8 @@ def _affine_minimiser(units: jax.Array, levels: jax.Array, corral: jax.Array) ->
     rows, _ = lax.while_loop(lambda carry: jnp.any(carry[1]), project_out, (rows, corral))
     solution = rows[m, n + 1 :]
     return solution / jnp.sum(solution * levels)
+
+
+def _first(mask: jax.Array) -> jax.Array:
+    """For an `argmax`, XLA would allocate 14 buffers in every call of the program, and here 3."""
+    return jnp.min(jnp.where(mask, jnp.arange(len(mask), dtype=jnp.int32), len(mask) - 1))

@@ -29,7 +29,7 @@ def squared_radius(x, scale):
 def test_a_linear_function_on_a_disc_or_circle_in_any_units(kind, f_scale, g_scale, x64):
     constraint = {"type": kind, "fun": inside_unit_circle, "args": (g_scale,)}
     options = {"args": (f_scale,), "constraints": constraint, "max_evals": 3000}
-    result = dgjax.sweep(tilt, bounds=BOX, seeds=5, **options)
+    result = dgjax.sweep(tilt, np.full(2, 1.5), bounds=BOX, seeds=5, **options)
     assert np.all(result.success & (result.violation == 0))
     np.testing.assert_allclose(result.fun / f_scale, -np.sqrt(2), rtol=1e-5)
     radii = np.sum(np.asarray(result.x) ** 2, axis=1)
@@ -84,8 +84,8 @@ def test_the_weight_falls_where_the_box_overstates_it(x64):
 
 def test_a_wide_box_does_not_keep_float32_from_the_boundary():
     options = {"constraints": lambda x: jnp.sum(x**2) - 1, "max_evals": 5000}
-    result = dgjax.sweep(jnp.sum, bounds=[(-100, 100)] * 2, seeds=10, **options)
-    np.testing.assert_allclose(np.median(result.fun), -np.sqrt(2), rtol=1e-4)
+    result = dgjax.sweep(jnp.sum, bounds=[(-100, 100)] * 3, seeds=10, **options)
+    np.testing.assert_allclose(np.median(result.fun), -np.sqrt(3), rtol=1e-4)
 
 
 def test_a_search_that_runs_off_without_bounds_is_brought_back(x64):

@@ -173,10 +173,6 @@ def test_every_point_asked_is_accounted_for(method, dtype):
     chex.assert_trees_all_equal(result.x, points[np.nanargmin(values)])
 
 
-PARTS = {"shape": {"layers": np.array(1.0), "size": np.zeros(2)}}
-PARTS_BOX = {"shape": {"layers": (0, 6), "size": (-3, 3)}}
-
-
 def misfit(x):
     layers, size = x["shape"]["layers"], x["shape"]["size"]
     return (layers - 3.3) ** 2 + ((size - 1) ** 2).sum(-1)
@@ -186,8 +182,8 @@ def test_constraints_and_integers_hold_on_a_pytree(method):
     """The minimum has 3 layers and both sizes at 0.5, where the value is 0.59."""
     runs = dgjax.sweep(
         misfit,
-        PARTS,
-        bounds=PARTS_BOX,
+        {"shape": {"layers": np.array(1.0), "size": np.zeros(2)}},
+        bounds={"shape": {"layers": (0, 6), "size": (-3, 3)}},
         integrality={"shape": {"layers": True}},
         constraints=lambda x: x["shape"]["size"].sum() - 1,
         method=method,
@@ -205,8 +201,9 @@ def test_noise_gets_an_honest_value_on_a_pytree(method):
     def noisy(x, key):
         return misfit(x) + 0.1 * jax.random.normal(key)
 
-    options = {"bounds": PARTS_BOX, "stochastic": True, "max_evals": 2000, "seeds": 40}
-    runs = dgjax.sweep(noisy, PARTS, method=method, **options)
+    # Three variables without a start, so that test_noise.py compiles no solver of its own.
+    box = {"shape": {"layers": (0, 6), "size": Box(np.full(2, -3), np.full(2, 3))}}
+    runs = dgjax.sweep(noisy, bounds=box, method=method, stochastic=True, max_evals=2000, seeds=40)
     truth = misfit(jax.tree.map(np.asarray, runs.x))
     assert np.median(truth) < 0.02 and np.all((runs.fun_error > 0) & (runs.fun_error < 0.1))
     assert np.mean(np.abs(runs.fun - truth) < 3 * runs.fun_error) >= 0.85

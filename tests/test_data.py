@@ -86,6 +86,15 @@ def test_masked_data_is_refused_with_the_mend():
         dgjax.minimize(jnp.sum, np.ma.masked_equal([1.0, -999.0], -999.0))
 
 
+@pytest.mark.parametrize("kind", [float, "Float64", object])
+def test_pandas_in_a_traceable_function_is_refused_with_the_mend(kind):
+    column = pytest.importorskip("pandas").Series(READINGS).astype(kind)
+    for residuals in lambda p, y: p[0] - y, lambda p, y: p[0] - jnp.sin(y):
+        with pytest.raises(TypeError, match=r"pandas.*np\.asarray\(column, float\)"):
+            dgjax.minimize(residuals, args=(column,), **QUICK)
+        assert dgjax.minimize(residuals, args=(np.asarray(column, float),), **QUICK).success
+
+
 @pytest.mark.parametrize("loss", ["squares", "max"])
 def test_the_message_names_residuals_that_were_never_finite(loss, tmp_path):
     data, search = np.stack([READINGS, MASKED.filled(np.nan)]), QUICK | {"loss": loss}

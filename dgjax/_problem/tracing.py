@@ -3,6 +3,8 @@
 import contextlib
 import dataclasses
 import functools
+import re
+import traceback
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,6 +18,7 @@ from dgjax._problem.masks import MASKED_MEND
 from dgjax._problem.space import Space
 from dgjax._problem.trees import freeze, static, thaw, varying_axes, varying_like
 
+_COLUMN = re.compile(r"<class 'pandas\.|dtype object")
 _TRACING_ERRORS = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -134,6 +137,11 @@ def _explaining(role: str) -> Iterator[None]:
         if "masked array" in str(error):
             error.add_note(MASKED_MEND)
             raise
+        if isinstance(error, TypeError) and _is_about_a_column(error):
+            raise TypeError(
+                f"JAX cannot trace the {role}, which computes with pandas or an array of objects. "
+                "Convert each column by np.asarray(column, float), or use dgjax.host(fun)."
+            ) from error
         causes = (error, error.__cause__)
         untraceable = any(isinstance(cause, _TRACING_ERRORS) for cause in causes)
         if not untraceable and not any(word in str(error) for word in ("Tracer", "immutable")):
@@ -143,3 +151,11 @@ def _explaining(role: str) -> Iterator[None]:
             f"JAX cannot trace the {role} ({type(error).__name__}). Wrap NumPy or other Python "
             "code as dgjax.host(fun), or write it with jax.numpy."
         ) from None
+
+
+def _is_about_a_column(error: Exception) -> bool:
+    """Whether JAX was handed one, or pandas was handed a traced value."""
+    frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
+    if any(frame.f_globals.get("__name__", "").startswith("pandas.") for frame in frames):
+        return isinstance(error, _TRACING_ERRORS) or "Tracer" in str(error)
+    return bool(_COLUMN.search(str(error)))

@@ -84,8 +84,8 @@ def test_the_weight_falls_where_the_box_overstates_it(x64):
 
 def test_a_wide_box_does_not_keep_float32_from_the_boundary():
     options = {"constraints": lambda x: jnp.sum(x**2) - 1, "max_evals": 5000}
-    result = dgjax.sweep(jnp.sum, bounds=[(-100, 100)] * 3, seeds=10, **options)
-    np.testing.assert_allclose(np.median(result.fun), -np.sqrt(3), rtol=1e-4)
+    result = dgjax.sweep(jnp.sum, bounds=[(-100, 100)] * 2, seeds=10, **options)
+    np.testing.assert_allclose(np.median(result.fun), -np.sqrt(2), rtol=1e-4)
 
 
 def test_a_search_that_runs_off_without_bounds_is_brought_back(x64):

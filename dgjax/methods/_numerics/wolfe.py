@@ -1,13 +1,16 @@
 """Wolfe's (1976) algorithm for the shortest vector in a convex hull."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from dgjax._problem.trees import varying_like
+from dgjax._problem.trees import row_of, varying_like
 from dgjax.methods._numerics.kernels import matmul
+
+_MAJOR, _MINOR, _OPTIMAL = range(3)
 
 
 class NearestPoint(NamedTuple):
@@ -27,7 +30,7 @@ class _Search(NamedTuple):
     corral: jax.Array  # Wolfe's set S.
     entering: jax.Array  # The row that joined S last, -1 after a minor cycle.
     solves: jax.Array
-    optimal: jax.Array
+    stage: jax.Array  # The kind of cycle that comes next.
 
 
 def norm(vectors: jax.Array) -> jax.Array:
@@ -62,10 +65,9 @@ def nearest_point(points: Any, mask: Any = None, weights: Any = None) -> Nearest
         raise ValueError(f"points must be an (m, n) array, but has shape {points.shape}.")
     points = points.astype(jnp.result_type(points, float))
     index = jnp.arange(len(points), dtype=jnp.int32)
-    usable = jnp.all(jnp.isfinite(points), axis=1)
-    usable = usable if mask is None else usable & jnp.asarray(mask, bool)
-    points = jnp.where(usable[:, None], points, 0)
-    lengths = jnp.where(usable, norm(points), jnp.inf)
+    lengths = norm(points)
+    usable = jnp.isfinite(lengths) & (True if mask is None else jnp.asarray(mask, bool))
+    points, lengths = jnp.where(usable[:, None], points, 0), jnp.where(usable, lengths, jnp.inf)
     least = jnp.min(lengths)
     trivial = (least == 0) | (least == jnp.inf)
     # With unit rows q, the constraint sum(weights) = 1 becomes sum(shares * levels) = 1.
@@ -77,7 +79,7 @@ def nearest_point(points: Any, mask: Any = None, weights: Any = None) -> Nearest
         warm = jnp.where(usable & (weights > 0) & (levels > 0), weights / levels, 0)
         shares = jnp.where(jnp.any(warm > 0) & ~trivial, warm / jnp.sum(warm * levels), shares)
 
-    def most_violated(search: _Search) -> _Search:
+    def major_cycle(search: _Search) -> _Search:
         """Step 1: the row with the lowest <X, p> - |X|^2 joins the corral."""
         x = matmul(search.shares, units)
         gaps = jnp.where(usable, matmul(x, units.T) - jnp.sum(x * x) * levels, jnp.inf)
@@ -87,42 +89,38 @@ def nearest_point(points: Any, mask: Any = None, weights: Any = None) -> Nearest
         row = _first(~search.corral & (gaps <= lowest + rounding / 2))
         unsettled = (search.solves == 0) & (jnp.min(gaps) < -rounding)  # A poor warm start.
         joins = lowest < -rounding
-        return search._replace(
+        search = search._replace(
             corral=search.corral | (joins & (index == row)),
             entering=jnp.where(joins & (search.solves > 0), row, -1),
-            optimal=~(joins | unsettled),
+            stage=jnp.where(joins | unsettled, jnp.int32(_MINOR), _OPTIMAL),
         )
+        return repeat(minor_cycle, _MINOR, search)
 
-    def cycle(search: _Search) -> _Search:
+    def minor_cycle(search: _Search) -> _Search:
+        """Step 3: walks toward the affine minimiser until the first weight reaches zero."""
         affine = _affine_minimiser(units, levels, search.corral)
         blocked = search.corral & (affine <= 0)
-        # Step 3: walk toward the affine minimiser until the first weight reaches zero.
         fall = jnp.maximum(search.shares - affine, jnp.finfo(affine.dtype).tiny)
         reach = jnp.where(blocked, search.shares / fall, 1)
         corral = search.corral & ~(blocked & (reach == jnp.min(reach)))
         moved = search.shares + jnp.min(reach) * (affine - search.shares)
-        minor = _Search(
-            jnp.where(corral, jnp.maximum(moved, 0), 0),
-            corral,
-            jnp.int32(-1),
-            search.solves + 1,
-            jnp.bool_(False),
-        )
-        after = jax.tree.map(
-            lambda a, b: jnp.where(jnp.any(blocked), a, b), minor, most_violated(minor)
-        )
         # In exact arithmetic the entering row always gets weight: rounding has taken over.
-        failed = jnp.any(blocked & (index == search.entering)) | ~jnp.all(jnp.isfinite(affine))
-        return after._replace(
-            shares=jnp.where(failed, search.shares, after.shares), optimal=after.optimal | failed
+        failed = jnp.any((blocked & (index == search.entering)) | ~jnp.isfinite(affine))
+        stage = jnp.where(jnp.any(blocked), jnp.int32(_MINOR), _MAJOR)
+        return _Search(
+            shares=jnp.where(failed, search.shares, jnp.where(corral, jnp.maximum(moved, 0), 0)),
+            corral=corral,
+            entering=jnp.int32(-1),
+            solves=search.solves + 1,
+            stage=jnp.where(failed | (search.solves + 1 >= 20 * len(points)), _OPTIMAL, stage),
         )
 
-    search = most_violated(_Search(shares, shares > 0, jnp.int32(-1), jnp.int32(0), trivial))
-    search = lax.while_loop(
-        lambda search: ~search.optimal & ~trivial & (search.solves < 20 * len(points)),
-        cycle,
-        varying_like(search, search),
-    )
+    def repeat(cycle: Callable[[_Search], _Search], stage: int, search: _Search) -> _Search:
+        return lax.while_loop(lambda s: s.stage == stage, cycle, varying_like(search, search))
+
+    stage = jnp.where(trivial, jnp.int32(_OPTIMAL), _MAJOR)
+    search = _Search(shares, shares > 0, jnp.int32(-1), jnp.int32(0), stage)
+    search = repeat(major_cycle, _MAJOR, search)
     weights = search.shares * levels
     weights = jnp.where(usable, weights / jnp.sum(weights), 0)
     return NearestPoint(matmul(weights, points), weights)
@@ -145,7 +143,7 @@ def _affine_minimiser(units: jax.Array, levels: jax.Array, corral: jax.Array) ->
         pivot = _first(waiting)
         row = lax.dynamic_index_in_dim(rows, pivot, allow_negative_indices=False)
         overlaps = jnp.sum(rows[:, : n + 1] * row[:, : n + 1], axis=1, keepdims=True)
-        return rows - overlaps / jnp.sum(row[:, : n + 1] ** 2) * row, waiting & (index != pivot)
+        return rows - overlaps / row_of(overlaps, pivot) * row, waiting & (index != pivot)
 
     rows, _ = lax.while_loop(lambda carry: jnp.any(carry[1]), project_out, (rows, corral))
     solution = rows[m, n + 1 :]

@@ -11,6 +11,7 @@ from scipy.special import ndtri
 
 from dgjax._drivers.programs.compiler import tuned_jit
 from dgjax._drivers.programs.rounds import for_each, with_row
+from dgjax._problem.least import index_of_least
 from dgjax.methods._numerics import merging
 from dgjax.methods._numerics.random import normal_from_bits
 from dgjax.methods._numerics.selection import lowest
@@ -87,6 +88,16 @@ def test_merged_selection_agrees_with_a_sort(size, count):
     values = np.random.default_rng(size).normal(size=size).astype(np.float32)
     chosen = tuned_jit(functools.partial(lowest, count=count), "cpu")(values)
     np.testing.assert_array_equal(chosen, np.argsort(values)[:count])
+
+
+@JITS
+@pytest.mark.parametrize("size", [1, 9, 100, 5000])
+def test_the_first_of_equal_least_values_is_found(jit, size, dtype):
+    """An XLA that reduced out of order would find a later one."""
+    values = np.random.default_rng(size).choice([0.0, 1.0, 2.0, np.inf], (40, size)).astype(dtype)
+    values[0], values[1, -1] = np.inf, -np.inf
+    for batched in jax.vmap(index_of_least), lambda rows: jax.lax.map(index_of_least, rows):
+        np.testing.assert_array_equal(jit(lambda v, f=batched: f(v))(values), values.argmin(axis=1))
 
 
 @pytest.mark.parametrize("size", [1, 9, 40])

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from dgjax._problem.history import History
+from dgjax._problem.least import index_of_least
 from dgjax._problem.status import Status
 from dgjax._problem.trees import row_of
 
@@ -60,11 +61,11 @@ def admit(
     Less violation beats a lower value. The history is left to the caller.
     """
     if violations is None or record.violation is None:
-        best, violation = jnp.argmin(values), None
+        best, violation = index_of_least(values), None
         better = row_of(values, best) < record.fun
     else:
         least = jnp.min(violations)
-        best = jnp.argmin(jnp.where(violations == least, values, jnp.inf))
+        best = index_of_least(jnp.where(violations == least, values, jnp.inf))
         better = (least < record.violation) | (
             (least == record.violation) & (row_of(values, best) < record.fun)
         )

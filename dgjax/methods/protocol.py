@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
 import jax
 import jax.numpy as jnp
 
+from dgjax._problem.least import index_of_least
 from dgjax._problem.task import Task
 from dgjax._problem.trees import row_of
 
@@ -333,6 +334,6 @@ def keep_best(
         >>> point.tolist(), float(value)
         ([0.0, 1.0], 4.0)
     """
-    best = jnp.argmin(values)
+    best = index_of_least(values)
     row, lowest = row_of(points, best), row_of(values, best)
     return jnp.where(lowest < value, row, point), jnp.where(lowest < value, lowest, value)

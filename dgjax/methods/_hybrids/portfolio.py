@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
+from dgjax._problem.least import index_of_least
 from dgjax._problem.task import Task
 from dgjax._problem.trees import is_traced, select
 from dgjax.methods._hybrids import descents, long_run
@@ -318,7 +319,7 @@ def _polishes(task: Task, state: PortfolioState) -> jax.Array:
 def _next_part(task: Task, state: PortfolioState) -> jax.Array:
     favour = jnp.where(_polishes(task, state), _POLISH_FAVOUR, 1)
     debts = jnp.concatenate([favour * state.debts[:1], state.debts[1:]])
-    return jnp.argmin(debts).astype(jnp.int32)
+    return index_of_least(debts)
 
 
 def _first_stage(task: Task, state: PortfolioState) -> jax.Array:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
+from dgjax._problem.least import index_of_least
 from dgjax.methods._numerics.kernels import matmul
 from dgjax.methods._numerics.wolfe import nearest_point
 from dgjax.methods.protocol import Scalar
@@ -37,7 +38,7 @@ def add_gradient(bundle: Bundle, gradient: jax.Array) -> tuple[Bundle, jax.Array
     rows = jnp.arange(capacity, dtype=jnp.int32)
     weights = jnp.where(rows < bundle.added, bundle.weights, 0)
     crowded = jnp.all(weights > 0)
-    slot = jnp.where(bundle.added < capacity, bundle.added, jnp.argmin(weights).astype(jnp.int32))
+    slot = jnp.where(bundle.added < capacity, bundle.added, index_of_least(weights))
     merged = crowded & (rows == (slot + 1) % capacity)
     gradients = jnp.where(
         merged[:, None], matmul(weights, bundle.gradients)[None], bundle.gradients

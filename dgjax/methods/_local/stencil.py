@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from dgjax._problem.least import index_of_least
+
 _WIDEST_BATCH = 64
 
 
 def pivot_of(direction: jax.Array) -> jax.Array:
     """The coordinate that the walk skips. The largest one needs no threshold alpha."""
-    return lax.argmax(jnp.abs(direction), 0, jnp.int32)
+    return index_of_least(-jnp.abs(direction))
 
 
 def batch_shape(dim: int) -> tuple[int, int]:

@@ -45,7 +45,7 @@ _COMPUTATIONS = frozenset(
     nextafter not or pad pow random_bits random_fold_in random_seed random_split random_unwrap
     random_wrap reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem rev round
     rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin split sqrt
-    reduce_precision square stack sub tan tanh tile transpose unstack xor
+    reduce reduce_precision square stack sub tan tanh tile transpose unstack xor
     """.split()  # noqa: SIM905
 )
 _may_merge = contextvars.ContextVar("may_merge", default=False)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from dgjax._problem.least import index_of_least
 from dgjax._problem.trees import varying_like
 from dgjax.methods._numerics.merging import as_one_kernel
 
@@ -61,9 +62,9 @@ def lowest(values: jax.Array, count: int) -> jax.Array:
 
     def strike(carry: tuple[jax.Array, jax.Array], _: None) -> tuple[Any, jax.Array]:
         table, minima = carry
-        row = lax.argmin(minima, 0, jnp.int32)
+        row = index_of_least(minima)
         entries = lax.dynamic_index_in_dim(table, row, 0, False, allow_negative_indices=False)
-        column = lax.argmin(entries, 0, jnp.int32)
+        column = index_of_least(entries)
         entries = jnp.where(lax.iota(jnp.int32, width) == column, jnp.inf, entries)
         is_row = lax.iota(jnp.int32, len(minima)) == row
         table = jnp.where(is_row[:, None], entries[None], table)

@@ -5,6 +5,7 @@ import itertools
 import sys
 import threading
 import time
+import traceback
 import types
 
 import chex
@@ -185,6 +186,32 @@ def test_ctrl_c_in_jaxs_part_of_a_callback_stays_ctrl_c(is_frequent, monkeypatch
         dispatch.without_handover(lambda: 1, is_frequent)
     monkeypatch.undo()
     assert dispatch.without_handover(lambda: 2, is_frequent) == 2
+
+
+def test_work_gets_into_the_callback_although_xla_is_busy():
+    matrix = jnp.ones((600, 600))
+    for _ in range(3):
+        unfinished = matrix @ matrix
+        stack = dispatch.without_handover(traceback.extract_stack)
+        assert dispatch._attend.__name__ in [frame.name for frame in stack]
+        unfinished.block_until_ready()
+
+
+def test_runs_in_a_crowd_compute_the_points_that_they_would_alone(monkeypatch):
+    """Also a run that waits several rounds for a part."""
+    monkeypatch.setattr(traced, "usable_cores", lambda: 1)
+    monkeypatch.setattr(traced.TracedDriver, "_width_for", lambda *_: 16)
+    sizes = []
+
+    def fun(x):
+        jax.debug.callback(lambda: sizes.append(1))
+        return rippled(x)
+
+    dgjax.sweep(fun, bounds=BOX, seeds=16, max_evals=300)
+    together = len(sizes)
+    for seed in range(16):
+        dgjax.minimize(fun, bounds=BOX, key=seed, max_evals=300)
+    assert len(sizes) == 2 * together > 16 * 30
 
 
 def test_ctrl_c_that_python_drops_still_ends_the_run():

@@ -16,6 +16,7 @@ from dgjax._drivers.programs.cache import processor
 
 T = TypeVar("T")
 
+_ATTEMPTS = 5  # One fails while XLA has work in hand, which another thread may have given it.
 _thread = threading.local()
 
 
@@ -30,8 +31,10 @@ def without_handover(work: Callable[[], T], is_frequent: bool = False) -> T:
     outcome: list[Any] = []
     _thread.task = work, outcome
     try:
-        if call := _jitted() if is_frequent else _compiled():
-            call().block_until_ready()
+        call = _jitted() if is_frequent else _compiled()
+        for _ in range(1 if is_frequent else _ATTEMPTS):
+            if call and not outcome:
+                call().block_until_ready()
     except Exception as error:
         if "KeyboardInterrupt" in str(error):  # It arrived in JAX's own part of the callback.
             raise KeyboardInterrupt from None

@@ -17,6 +17,7 @@ import numpy as np
 from dgjax._drivers.programs.block import IDLE, Block, Rows, Shape, Wish, with_wishes
 from dgjax._drivers.programs.builds import Builds, Recipe
 from dgjax._drivers.programs.compiler import is_debugging
+from dgjax._drivers.programs.dispatch import without_handover
 from dgjax._drivers.programs.rounds import for_each, step_part, with_row
 from dgjax._run import precision
 from dgjax._run.carry import Gathered
@@ -43,9 +44,9 @@ class Solver:
         self._job, self._noisy, self._is_in_place = program.job, noisy, most_runs > 1
         shape = self.builds.kept(("shape", noisy), self._shape, Block)
         self.block = block = Block(shape, {"identity": IDENTITY, "job": self._job})
-        size = sum(row.nbytes for row in block.blank(1, Wish(IDLE)))
-        size += block.dtype.itemsize * math.prod(block.widths.answer)
-        self.capacity = max(min(most_runs, _MOST_BYTES // size), fewest_runs)
+        self.run_bytes = sum(row.nbytes for row in block.blank(1, Wish(IDLE)))
+        self.run_bytes += block.dtype.itemsize * math.prod(block.widths.answer)
+        self.capacity = max(min(most_runs, _MOST_BYTES // self.run_bytes), fewest_runs)
 
     def prepare(self, is_long: bool) -> None:
         """Begins any compiling. All of a user's method is traced, so its faults show at once."""
@@ -58,10 +59,14 @@ class Solver:
     def put(self, rows: Rows, runs: Rows) -> Rows:
         """With these runs in its first places."""
         put = self.builds.get(_PUT)
-        with self.in_precision():
+
+        def put_each(rows: Rows) -> Rows:
             for position in range(len(runs.words)):
                 rows = put(rows, Rows(*(array[position] for array in runs)), np.int32(position))
-        return rows
+            return rows
+
+        with self.in_precision():
+            return without_handover(functools.partial(put_each, rows))
 
     def open(self, rows: Rows, runs: int, evals: int) -> Rows:
         """Has the first runs, and no others, wish for about `evals` more evaluations."""

@@ -28,7 +28,9 @@ from dgjax._run.source import is_built_in
 from dgjax._run.state import Report
 
 _MOST_RUNS = 128
-_ROUND_SECONDS = 0.005  # Long enough to hide the cost of its calls, and short for Ctrl-C.
+_CACHED_BYTES = 2 * 2**20  # So much stays near the processor, and is copied without fresh pages.
+_ROUND_SECONDS = 0.001, 0.02  # Long enough to hide the cost of its calls, and short for Ctrl-C.
+_CROWD, _ROUNDS_PER_LOOK = 12, 4  # So many runs wish for much the same parts in each round.
 _LONGEST_SECONDS = 0.4  # Of a slice, which may have far more runs than the one that set its pace.
 
 
@@ -91,14 +93,23 @@ class TracedDriver:
                 missing = wanted - ready.keys()
                 if missing or not wanted or evals <= 0 or seconds > _LONGEST_SECONDS:
                     break
-                if count := sum(lasts) - sum(firsts):
-                    answers = self._answer(self._leaves, rows, answers)
-                for part in sorted(wanted):
-                    rows = ready[part](rows, answers)
-                steps, evals = steps + runs - parts.count(IDLE), evals - count
+                count, live = sum(lasts) - sum(firsts), runs - parts.count(IDLE)
+                # A run that moves on to another part waits there for the next look, without points.
+                rounds = _ROUNDS_PER_LOOK if self.block_size == 1 and live >= _CROWD else 1
+                for _ in range(rounds):
+                    if count or rounds > 1:
+                        answers = self._answer(self._leaves, rows, answers)
+                    for part in sorted(wanted):
+                        rows = ready[part](rows, answers)
+                steps, evals = steps + rounds * live, evals - count
         if steps and self.block_size == 1:
-            self.width = int(max(min(_ROUND_SECONDS * steps / seconds, solver.capacity), 1))
+            self.width = self._width_for(seconds / steps)
         return rows, missing
+
+    def _width_for(self, step_seconds: float) -> int:
+        fewest, most = (seconds / step_seconds for seconds in _ROUND_SECONDS)
+        runs = min(max(_CACHED_BYTES / self._solver.run_bytes, fewest), most)
+        return max(min(int(runs), self._solver.capacity), 1)
 
 
 def _functions_of(job: Job) -> Job:

@@ -12,6 +12,7 @@ from scipy.special import ndtri
 from dgjax._drivers.programs.compiler import tuned_jit
 from dgjax._drivers.programs.rounds import for_each, with_row
 from dgjax._problem.least import index_of_least
+from dgjax.methods import keep_best
 from dgjax.methods._numerics import merging
 from dgjax.methods._numerics.random import normal_from_bits
 from dgjax.methods._numerics.selection import lowest
@@ -98,6 +99,16 @@ def test_the_first_of_equal_least_values_is_found(jit, size, dtype):
     values[0], values[1, -1] = np.inf, -np.inf
     for batched in jax.vmap(index_of_least), lambda rows: jax.lax.map(index_of_least, rows):
         np.testing.assert_array_equal(jit(lambda v, f=batched: f(v))(values), values.argmin(axis=1))
+
+
+@pytest.mark.parametrize("values", [[7, 4, 4], [[7.0], [4.0], [4.0]], [np.nan, 4.0, 4.0]])
+def test_keep_best_takes_whole_numbers_a_column_and_failures(values):
+    point, value = keep_best(jnp.zeros(3), 5, jnp.eye(3), np.array(values))
+    assert point.tolist() == [0, 1, 0] and value == 4
+
+
+def test_selection_ranks_failures_last():
+    assert lowest(jnp.array([np.nan, 2, np.inf, 1, 3]), 5).tolist() == [3, 1, 4, 0, 2]
 
 
 @pytest.mark.parametrize("size", [1, 9, 40])

@@ -334,6 +334,6 @@ def keep_best(
         >>> point.tolist(), float(value)
         ([0.0, 1.0], 4.0)
     """
-    best = index_of_least(values)
+    best = index_of_least(jnp.ravel(values))
     row, lowest = row_of(points, best), row_of(values, best)
     return jnp.where(lowest < value, row, point), jnp.where(lowest < value, lowest, value)

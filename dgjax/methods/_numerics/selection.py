@@ -72,7 +72,8 @@ def lowest(values: jax.Array, count: int) -> jax.Array:
 
     def strike_all(values: jax.Array) -> jax.Array:
         # Only a struck value may be infinite, or it could be chosen twice.
-        finite = jnp.minimum(values, jnp.finfo(values.dtype).max)
+        largest = jnp.finfo(values.dtype).max
+        finite = jnp.where(values < largest, values, largest)
         padded = jnp.pad(finite, (0, -len(values) % width), constant_values=jnp.inf)
         table = padded.reshape(-1, width)
         return lax.scan(strike, (table, table.min(axis=1)), length=count)[1]

@@ -110,7 +110,7 @@ def nearest_point(points: Any, mask: Any = None, weights: Any = None) -> Nearest
         return _Search(
             shares=jnp.where(failed, search.shares, jnp.where(corral, jnp.maximum(moved, 0), 0)),
             corral=corral,
-            entering=jnp.int32(-1),
+            entering=lax.full_like(search.entering, -1),
             solves=search.solves + 1,
             stage=jnp.where(failed | (search.solves + 1 >= 20 * len(points)), _OPTIMAL, stage),
         )

@@ -29,7 +29,8 @@ from dgjax._run.state import Report
 
 _MOST_RUNS = 128
 _CACHED_BYTES = 2 * 2**20  # So much stays near the processor, and is copied without fresh pages.
-_ROUND_SECONDS = 0.001, 0.02  # Long enough to hide the cost of its calls, and short for Ctrl-C.
+_CALL_SECONDS = 0.0005  # Of work, which hides what the call itself costs.
+_ROUND_SECONDS = 0.02  # Short enough for Ctrl-C.
 _CROWD, _ROUNDS_PER_LOOK = 12, 4  # So many runs wish for much the same parts in each round.
 _LONGEST_SECONDS = 0.4  # Of a slice, which may have far more runs than the one that set its pace.
 
@@ -107,9 +108,10 @@ class TracedDriver:
         return rows, missing
 
     def _width_for(self, step_seconds: float) -> int:
-        fewest, most = (seconds / step_seconds for seconds in _ROUND_SECONDS)
-        runs = min(max(_CACHED_BYTES / self._solver.run_bytes, fewest), most)
-        return max(min(int(runs), self._solver.capacity), 1)
+        solver = self._solver
+        fewest = _CALL_SECONDS * (1 + len(solver.block.parts)) / step_seconds
+        runs = min(max(_CACHED_BYTES / solver.run_bytes, fewest), _ROUND_SECONDS / step_seconds)
+        return max(min(int(runs), solver.capacity), 1)
 
 
 def _functions_of(job: Job) -> Job:

@@ -17,7 +17,6 @@ import numpy as np
 from dgjax._drivers.programs.block import IDLE, Block, Rows, Shape, Wish, with_wishes
 from dgjax._drivers.programs.builds import Builds, Recipe
 from dgjax._drivers.programs.compiler import is_debugging
-from dgjax._drivers.programs.dispatch import without_handover
 from dgjax._drivers.programs.rounds import for_each, step_part, with_row
 from dgjax._run import precision
 from dgjax._run.carry import Gathered
@@ -59,14 +58,10 @@ class Solver:
     def put(self, rows: Rows, runs: Rows) -> Rows:
         """With these runs in its first places."""
         put = self.builds.get(_PUT)
-
-        def put_each(rows: Rows) -> Rows:
+        with self.in_precision():
             for position in range(len(runs.words)):
                 rows = put(rows, Rows(*(array[position] for array in runs)), np.int32(position))
-            return rows
-
-        with self.in_precision():
-            return without_handover(functools.partial(put_each, rows))
+        return rows
 
     def open(self, rows: Rows, runs: int, evals: int) -> Rows:
         """Has the first runs, and no others, wish for about `evals` more evaluations."""

@@ -23,14 +23,13 @@ from dgjax._checkpoint import journal, migrations
 from dgjax._checkpoint.fingerprint import NAMES, describe, difference, settings_of
 from dgjax._checkpoint.migrations import LEARNED, STATE, VERSION, Contents
 from dgjax._files import check_writable, remove_drafts, replacing
-from dgjax._problem.task import Task
 from dgjax._problem.trees import thaw
 from dgjax._problem.warn import warn
 from dgjax._run.job import Job
 from dgjax._run.packing import Packed
 from dgjax._run.program import IDENTITY, Program
 from dgjax.methods import Method, get, names
-from dgjax.methods._hybrids.integers import on_lattice
+from dgjax.methods._forms import on_lattice
 
 _FORMAT, _HEADER = "dgjax checkpoint", "header.json"
 _SEARCHES = ("search", "noisy_search")
@@ -130,7 +129,7 @@ class Checkpoint:
             leaves["tally.earlier_iterations"] = stored.arrays["nit"]
             leaves["tally.restarts"] = stored.arrays[f"{STATE}tally.restarts"] + 1
             self._announce_restart()
-        elif any(part.startswith("noisy_search.") for part in dropped):
+        elif not stored.has_shown_noise:
             dropped |= {_part(name) for name in places if name.startswith("noisy_search.")}
         kept = {n: places[n] if _part(n) in dropped else leaf for n, leaf in leaves.items()}
         return program.packing.from_named(kept)
@@ -240,7 +239,7 @@ def _revisions(program: Program) -> list[dict[str, int]]:
     def visit(leaves: list[Any], identity: jax.Array) -> None:
         run = program.run(leaves, identity)
         for task in (run.task, dataclasses.replace(run.task, noisy=True)):
-            parts = _parts(thaw(run.job.method), task, set())
+            parts = _parts(on_lattice(thaw(run.job.method), task))
             found.append(
                 {type(p).__name__: p.state_revision for p in parts if p.state_revision > 1}
             )
@@ -250,10 +249,8 @@ def _revisions(program: Program) -> list[dict[str, int]]:
     return found
 
 
-def _parts(method: Method, task: Task, above: set[type]) -> Iterator[Method]:
-    """A stand-in may hold the very method that it stands in for."""
-    suited = method if type(method) in above else on_lattice(method, task)
-    yield suited
-    for part in jax.tree.leaves(vars(suited), is_leaf=lambda node: isinstance(node, Method)):
+def _parts(method: Method) -> Iterator[Method]:
+    yield method
+    for part in jax.tree.leaves(vars(method), is_leaf=lambda node: isinstance(node, Method)):
         if isinstance(part, Method):
-            yield from _parts(part, task, above | {type(method)})
+            yield from _parts(part)

@@ -47,6 +47,8 @@ class Task:
         stretch: The nonlinear part of `to_user`; `None` if no variable has one.
         plain: The space scaled by its box alone, if this one is not. A run gives its method
             each in turn, so a method has no use for this field.
+        deviations: In the phases of a noisy task, the run's estimate of the noise in the value, in
+            each residual and in each constraint: 0 where none has been seen. Otherwise `None`.
 
     Examples:
         >>> import dgjax
@@ -78,6 +80,7 @@ class Task:
     has_start: bool = False
     stretch: Stretch | None = None
     plain: "Task | None" = None
+    deviations: jax.Array | None = None
 
     @property
     def dim(self) -> int:

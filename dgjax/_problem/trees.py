@@ -28,7 +28,16 @@ def static(default: Any = dataclasses.MISSING) -> Any:
 
 def select(condition: jax.Array, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees. Leaves that they share pass through untouched."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+    def choose(a: Any, b: Any) -> Any:
+        if a is b:
+            return a
+        are_alike = isinstance(a, jax.Array) and isinstance(b, jax.Array)
+        if are_alike and jnp.ndim(condition) == 0 and jax.typeof(a) == jax.typeof(b):
+            return jax.lax.select(condition, a, b)  # Less to trace, lower and inline.
+        return jnp.where(condition, a, b)
+
+    return jax.tree.map(choose, if_true, if_false)
 
 
 def row_of(array: jax.Array, position: jax.Array, axis: int = 0) -> jax.Array:

@@ -8,28 +8,27 @@ from dgjax._problem.history import fill_gaps, note
 from dgjax._problem.status import Status
 from dgjax._problem.trees import select
 from dgjax._run import gaps, zoom
-from dgjax._run.course import Course
 from dgjax._run.job import Job
-from dgjax._run.referee import Referee
+from dgjax._run.outer_loop import OuterLoop
+from dgjax._run.reevaluation import Reevaluation
 from dgjax._run.repeats import Repeats
 from dgjax._run.state import CONVERGED, Report, RunState
 from dgjax.methods.protocol import DONE
 
 
 class Outcome:
-    """A noisy run has a referee, and a Python function not yet seen to be noisy has repeats."""
+    """A noisy run has audits. A Python function that has yet to show noise has repeats."""
 
     def __init__(
-        self, job: Job, course: Course, referee: Referee | None, repeats: Repeats | None
+        self, job: Job, loop: OuterLoop, reevaluation: Reevaluation | None, repeats: Repeats | None
     ) -> None:
-        self._job, self._course, self._referee, self._repeats = job, course, referee, repeats
+        self._job, self._loop, self._reevaluation, self._repeats = job, loop, reevaluation, repeats
         self.is_valid = job.space.is_valid & (job.limits.max_evals >= 1)
 
     def is_live(self, state: RunState) -> jax.Array:
         """Whether there is a next step. There is none for an exact run that has seen noise."""
         is_live = (self._stop_reason(state) == Status.RUNNING) & self.is_valid
         if self._repeats:
-            assert state.verdict is not None
             is_live &= ~state.verdict.is_noisy
         return is_live
 
@@ -52,7 +51,7 @@ class Outcome:
             fun=sign * zoom.true(state, fun),
             fun_error=zoom.true(state, error),
             nfev=state.record.nfev,
-            nit=self._course.iterations(state),
+            nit=self._loop.iterations(state),
             status=status,
             success=(fun < jnp.inf) & (violation == 0),
             violation=violation,
@@ -92,7 +91,7 @@ class Outcome:
         seen = (
             record.x,
             fun,
-            jnp.where((self._referee is not None) | verdict.is_noisy, jnp.inf, zero),
+            jnp.where((self._reevaluation is not None) | verdict.is_noisy, jnp.inf, zero),
             violation,
         )
         audited = verdict.x, verdict.fun, verdict.error, verdict.violation
@@ -102,23 +101,21 @@ class Outcome:
         record, verdict, limits = state.record, state.verdict, self._job.limits
         best, is_spent = gate.best_feasible(record), record.nfev >= limits.max_evals
         has_ended = (state.search.turn == DONE) & ~state.search.batch.is_open
-        is_overseen = state.search.turn >= len(self._course.phases)
-        if self._referee:
-            assert verdict is not None
+        is_checking = state.search.turn >= len(self._loop.phases)
+        if self._reevaluation:
             proven = jnp.where(verdict.samples > 0, verdict.bound, jnp.inf)
             best = jnp.where(best == -jnp.inf, best, proven)
-            is_overseen |= self._referee.is_due(state, state.search.stage == CONVERGED)
+            is_checking |= self._reevaluation.is_due(state, state.search.stage == CONVERGED)
         if self._repeats:
-            assert verdict is not None
             is_trusted = (is_spent | self._repeats.is_confirmed(state)) & ~verdict.is_noisy
             best = jnp.where(is_trusted | (best == -jnp.inf), best, jnp.inf)
-            is_overseen |= verdict.is_noisy
+            is_checking |= verdict.is_noisy
         target = zoom.seen(state, limits.target)
         status = gate.stop_reason(record, best, limits._replace(target=target))
         status = jnp.where(has_ended & (status == Status.RUNNING), Status.CONVERGED, status)
-        goes_on = is_overseen & ~is_spent & (best > -jnp.inf)
-        if self._referee:  # Only an audit in progress outlasts a target that was met.
-            goes_on &= self._referee.is_busy(state) | (status != Status.TARGET)
+        goes_on = is_checking & ~is_spent & (best > -jnp.inf)
+        if self._reevaluation:  # Only an audit in progress outlasts a target that was met.
+            goes_on &= self._reevaluation.is_busy(state) | (status != Status.TARGET)
         if self._repeats:
             goes_on &= status != Status.TARGET
         return jnp.where(goes_on, Status.RUNNING, status).astype(jnp.int32)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from dgjax._problem.arrays import numpy_for
-from dgjax._run.carry import group_of
+from dgjax.methods._numerics.carry import group_of
 
 Packed = dict[str, Any]
 

@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
@@ -15,26 +16,26 @@ from dgjax._problem.history import MOST_EVALS
 from dgjax._problem.loss import value_of
 from dgjax._problem.task import decode, make_task
 from dgjax._problem.trees import blank, freeze, select, thaw
-from dgjax._run import gaps, zoom
-from dgjax._run.carry import Carry
-from dgjax._run.course import Course
+from dgjax._run import gaps, noise, zoom
 from dgjax._run.job import Job
 from dgjax._run.keys import Keys
 from dgjax._run.outcome import Outcome
+from dgjax._run.outer_loop import OuterLoop
 from dgjax._run.parts import parts_of
-from dgjax._run.referee import Referee
+from dgjax._run.reevaluation import Reevaluation
 from dgjax._run.repeats import Repeats
-from dgjax._run.scales import on_both_scales
 from dgjax._run.state import (
     CONVERGED,
     Answers,
     Batch,
     Question,
     RunState,
-    Search,
+    SearchState,
     Tally,
     Verdict,
 )
+from dgjax.methods._forms import for_run
+from dgjax.methods._numerics.carry import Carry
 from dgjax.methods._numerics.merging import computed_once
 from dgjax.methods.protocol import DONE, Phase, Request, like, wanted
 
@@ -62,16 +63,18 @@ class Run:
             parallel=job.parallel,
             has_start=job.space.starts is not None,
         )
-        method = on_both_scales(thaw(job.method), task)
-        self.course = course = Course(job, task, method, key)
-        self._referee = Referee(job, task, method, course.constraints) if task.noisy else None
+        method = for_run(thaw(job.method), task)
+        self.loop = loop = OuterLoop(job, task, method, key)
+        self._reevaluation = (
+            Reevaluation(job, task, method, loop.constraints) if task.noisy else None
+        )
         is_unknown = job.functions is None and not task.noisy
         self._repeats = Repeats(task, job.limits) if is_unknown else None
-        overseer = self._referee or self._repeats
-        self.phases: tuple[Phase, ...] = *course.phases, *(overseer.phases if overseer else ())
-        self.parts = parts_of(course.method_phases, len(self.phases))
+        checker = self._reevaluation or self._repeats
+        self.phases: tuple[Phase, ...] = *loop.phases, *(checker.phases if checker else ())
+        self.parts = parts_of(loop.method_phases, len(self.phases))
         self._keys = Keys(key) if job.stochastic else None
-        self._outcome = Outcome(job, course, self._referee, self._repeats)
+        self._outcome = Outcome(job, loop, self._reevaluation, self._repeats)
         self.is_live, self.report = self._outcome.is_live, self._outcome.report
         self.has_gradients = any(phase.gradient_cost for phase in self.phases)
         self.num_outputs = job.sizes.total + (task.dim if self.has_gradients else 0)
@@ -92,6 +95,7 @@ class Run:
             bound=number,
         )
         constraints, was_finite = task.num_constraints, jnp.zeros(self.job.sizes.total, bool)
+        may_be_noisy = self._reevaluation or self._repeats
         state = RunState(
             record=gate.no_record(task.lower, constraints > 0, self.job.history_size),
             tally=Tally(
@@ -102,15 +106,16 @@ class Run:
                 was_finite=was_finite if task.loss or constraints else None,
                 zoom=count if task.loss == "squares" else None,
             ),
-            verdict=verdict if self._referee or self._repeats else None,
-            search=Search(
+            verdict=verdict if may_be_noisy else None,  # type: ignore[arg-type]
+            noise=noise.no_noise(task) if may_be_noisy else None,  # type: ignore[arg-type]
+            search=SearchState(
                 stage=count,
                 turn=count,
                 common_draw=count,
                 batch=None,  # type: ignore[arg-type]
                 penalty=penalty.no_penalty(constraints, task.dtype) if constraints else None,
-                audit=self._referee and self._referee.blank(),
-                method=blank(self.course.first_state()),
+                audit=self._reevaluation and self._reevaluation.blank(),
+                method=blank(self.loop.first_state()),
             ),
         )
         return state.with_search(batch=self._blank_batch(state))
@@ -194,11 +199,11 @@ class Run:
         return functools.reduce(jnp.logical_or, matches) & ~_is_waiting(batch)
 
     def _with_turn(self, state: RunState) -> RunState:
-        turn, own = self.course.turn(state), len(self.course.phases)
+        turn, own = self.loop.turn(state), len(self.loop.phases)
         has_converged = state.search.stage == CONVERGED
-        if self._referee:
-            turn = jnp.where(self._referee.is_due(state, has_converged), own + 1, turn)
-            turn = jnp.where(self._referee.is_busy(state), own, turn)
+        if self._reevaluation:
+            turn = jnp.where(self._reevaluation.is_due(state, has_converged), own + 1, turn)
+            turn = jnp.where(self._reevaluation.is_busy(state), own, turn)
         if self._repeats:
             turn = jnp.where(self._repeats.is_due(state, has_converged), own, turn)
         turn = jnp.where(state.search.batch.is_open, state.search.turn, turn)
@@ -207,10 +212,10 @@ class Run:
     def _allowance(self, state: RunState) -> jax.Array:
         """Evaluations that the open batch may use. A search leaves some for the last audit."""
         remaining = self.job.limits.max_evals - state.record.nfev
-        if self._referee is None:
+        if self._reevaluation is None:
             return remaining
-        may_spend_all = self._referee.is_busy(state) | (state.record.fun == jnp.inf)
-        return remaining - jnp.where(may_spend_all, 0, self._referee.reserve)
+        may_spend_all = self._reevaluation.is_busy(state) | (state.record.fun == jnp.inf)
+        return remaining - jnp.where(may_spend_all, 0, self._reevaluation.reserve)
 
     def _cost_per_point(self, state: RunState) -> jax.Array:
         if not self.has_gradients:
@@ -246,14 +251,16 @@ class Run:
             has_found = (record.fun == jnp.inf) & (state.record.fun < jnp.inf)
             state = self._interrupted(state, has_found & (state.search.turn > 0), restart=True)
         if self._repeats:
-            assert state.verdict is not None
-            verdict = self._repeats.observe(state.verdict, record, batch.columns, values)
-            is_news = verdict.is_noisy & ~state.verdict.is_noisy
-            state = self._interrupted(state._replace(verdict=verdict), is_news, restart=True)
-        if self._referee:
-            state = state.with_search(audit=self._referee.observe(state.search.audit, *entry))
+            sizes, was_noisy = self.job.sizes, state.verdict.is_noisy
+            others = rows[:, sizes.objective - self.task.num_residuals : sizes.total]
+            state = self._repeats.observe(state, record, jnp.column_stack([values, others]))
+            state = self._interrupted(state, state.verdict.is_noisy & ~was_noisy, restart=True)
+        if self._reevaluation:
+            state = state.with_search(audit=self._reevaluation.observe(state.search.audit, *entry))
             is_cut = (self._allowance(state) <= 0) & (state.search.batch.answered < batch.count)
-            state = self._interrupted(state, is_cut & (self._referee.reserve > 0), restart=False)
+            state = self._interrupted(
+                state, is_cut & (self._reevaluation.reserve > 0), restart=False
+            )
         return self._outcome.noted(state)
 
     def _judged(
@@ -263,11 +270,10 @@ class Run:
         sizes = self.job.sizes
         values = value_of(loss, rows[:, : sizes.objective])
         values = gate.rank_last(-values if self.job.maximize else values, used)
-        if not self.course.constraints:
+        if not self.loop.constraints:
             return values, None
-        assert state.search.penalty is not None
         found = values, rows[:, sizes.objective : sizes.total]
-        violations = self.course.constraints.violations(state.search.penalty, *found)
+        violations = self.loop.constraints.violations(state, *found)
         return values, jnp.where(used, violations, jnp.inf)
 
     def _zoomed(
@@ -283,7 +289,7 @@ class Run:
 
     def _interrupted(self, state: RunState, condition: jax.Array, restart: bool) -> RunState:
         """Gives up the open batch. Its phase is never told, and may ask again."""
-        state = self.course.restarted(state, condition) if restart else state
+        state = self.loop.restarted(state, condition) if restart else state
         return state.with_batch(is_open=state.search.batch.is_open & ~condition)
 
     def _request(self, phase: Phase, state: RunState) -> Request:
@@ -324,13 +330,13 @@ class Run:
         phase, batch = self.phases[position], state.search.batch
         request = like(batch.requests[position], self._request(phase, state))
         request = request._replace(points=computed_once(request.points))
-        is_overseers = position >= len(self.course.phases)
+        is_check = position >= len(self.loop.phases)
         columns, width = request.points, request.points.shape[1]
-        if phase is not self.course.start and not is_overseers:
+        if phase is not self.loop.start and not is_check:
             columns = decode(self.job.space, self.task, columns)
         keys = batch.keys
         if self._keys and keys is not None:
-            own = self._keys.of(phase, state, request.draw, columns, is_overseers)
+            own = self._keys.of(phase, state, request.draw, columns, is_check)
             keys = lax.dynamic_update_slice(keys, own, (0, 0))
         return state.with_batch(
             is_open=jnp.bool_(True),
@@ -348,17 +354,20 @@ class Run:
         assert request is not None
         request = request._replace(points=request.points.T, memo=thaw(request.memo))
         width = len(request.points)
-        used = jnp.arange(width, dtype=jnp.int32) < batch.count
-        values = jnp.where(used, batch.values[:width], jnp.inf)
-        rows = values[:, None] if batch.outputs is None else batch.outputs[:width]
-        answers = Answers(
-            values=values,
-            residuals=rows[:, : self.task.num_residuals],
-            constraints=jnp.where(used[:, None], rows[:, sizes.objective : sizes.total], jnp.nan),
-            gradients=rows[:, sizes.total :],
-        )
+        none = np.zeros((width, 0), self.task.dtype)
+        answers = Answers(batch.values[:width], none, none, none)  # type: ignore[arg-type]
+        if batch.outputs is not None:
+            ends = [self.task.num_residuals, sizes.objective, sizes.total]
+            residuals, _, constraints, gradients = jnp.split(batch.outputs[:width], ends, axis=1)
+            answers = Answers(answers.values, residuals, constraints, gradients)
+        if request.count is not None:
+            used = jnp.arange(width, dtype=jnp.int32) < batch.count
+            answers = answers._replace(values=jnp.where(used, answers.values, jnp.inf))
+            if self.task.num_constraints:
+                constraints = jnp.where(used[:, None], answers.constraints, jnp.nan)
+                answers = answers._replace(constraints=constraints)
         state = state.with_batch(is_open=False)
-        if position >= len(self.course.phases):
+        if position >= len(self.loop.phases):
             return like(before, self._outcome.noted(phase.tell(self.task, state, request, answers)))
         state = state._replace(tally=state.tally._replace(batches=state.tally.batches + 1))
         if self._keys and not phase.common:

@@ -7,6 +7,7 @@ import jax
 from dgjax._problem.gate import Record
 from dgjax._problem.history import History
 from dgjax._problem.penalty import Penalty
+from dgjax._run.noise import Noise
 from dgjax.methods.protocol import Request
 
 START, SEARCH, REVIEW, CONVERGED = range(4)
@@ -22,7 +23,7 @@ class Tally(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """What repeated evaluations have shown. An exact, traceable objective has none."""
+    """What repeated evaluations have shown."""
 
     is_noisy: jax.Array
     checked_at: jax.Array  # The count of evaluations at the last repeat or audit.
@@ -57,7 +58,7 @@ class Answers(NamedTuple):
     gradients: jax.Array
 
 
-class Search(NamedTuple):
+class SearchState(NamedTuple):
     """All zeros is a search that will begin: afresh, or from the best point if there is one."""
 
     stage: jax.Array
@@ -65,7 +66,7 @@ class Search(NamedTuple):
     common_draw: jax.Array  # Numbers the key that the points of common phases share.
     batch: Batch
     penalty: Penalty | None
-    audit: Any  # The referee's, on a noisy task.
+    audit: Any  # On a noisy task.
     method: Any
 
 
@@ -74,9 +75,10 @@ class RunState(NamedTuple):
 
     record: Record
     tally: Tally
-    verdict: Verdict | None
-    search: Search
-    noisy_search: Search | None = None  # Takes over when a Python function shows noise.
+    verdict: Verdict  # None for an exact, traceable objective,
+    noise: Noise  # as is this.
+    search: SearchState
+    noisy_search: SearchState | None = None  # Takes over when a Python function shows noise.
 
     def with_search(self, **changes: Any) -> "RunState":
         return self._replace(search=self.search._replace(**changes))

@@ -58,14 +58,14 @@ def adjusted(
         record=record._replace(fun=converted(record.fun)), tally=state.tally._replace(zoom=zoom)
     )
     search = state.search
-    stale = state.verdict, search.audit
-    verdict, audit = select(zoom == old, stale, blank(stale))
+    stale = state.verdict, state.noise, search.audit
+    verdict, noise, audit = select(zoom == old, stale, blank(stale))
     if verdict and state.verdict:
         verdict = verdict._replace(is_noisy=state.verdict.is_noisy)
     penalty = search.penalty and search.penalty._replace(  # It is then calibrated again.
         window=jnp.where(zoom == old, search.penalty.window, 0)
     )
-    return state._replace(verdict=verdict).with_search(audit=audit, penalty=penalty)
+    return state._replace(verdict=verdict, noise=noise).with_search(audit=audit, penalty=penalty)
 
 
 def _squared_times(zoom: jax.Array, value: jax.Array) -> jax.Array:

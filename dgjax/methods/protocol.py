@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from dgjax._problem.least import index_of_least
 from dgjax._problem.task import Task
-from dgjax._problem.trees import row_of
+from dgjax._problem.trees import row_of, select
 
 DONE = -1
 """The turn of a method that has converged."""
@@ -194,12 +194,18 @@ class Method:
         return None
 
     def for_task(self, task: Task) -> "Method":
-        """The method that does this one's work on a task: usually itself."""
-        return self
+        """The method that does this one's work on a task: for one of yours, usually itself."""
+        return _form_of(self, task)
 
     def replace(self, **settings: Any) -> Self:
         """A copy with other settings."""
         return dataclasses.replace(self, **settings)
+
+
+@functools.singledispatch
+def _form_of(method: Method, task: Task) -> Method:
+    """`_forms.py` enters the built-in methods here, so that they need not import it."""
+    return method
 
 
 class LocalSearch(Method):
@@ -334,6 +340,9 @@ def keep_best(
         >>> point.tolist(), float(value)
         ([0.0, 1.0], 4.0)
     """
-    best = index_of_least(jnp.ravel(values))
-    row, lowest = row_of(points, best), row_of(values, best)
-    return jnp.where(lowest < value, row, point), jnp.where(lowest < value, lowest, value)
+    if len(points) == 1:
+        row, lowest = jnp.squeeze(points, 0), jnp.reshape(values, ())
+    else:
+        best = index_of_least(jnp.ravel(values))
+        row, lowest = row_of(points, best), row_of(values, best)
+    return select(lowest < value, (row, lowest), (point, value))

@@ -10,6 +10,7 @@ from dgjax.methods._hybrids.hybrid import Hybrid
 from dgjax.methods._hybrids.portfolio import Portfolio
 from dgjax.methods._local.dg import DiscreteGradient
 from dgjax.methods._local.dg_metric import DGMetric
+from dgjax.methods._local.models.search import ModelSearch
 from dgjax.methods._strategies.cma import CMAES
 from dgjax.methods._strategies.de import DifferentialEvolution
 from dgjax.methods._strategies.es import EvolutionStrategy
@@ -30,6 +31,10 @@ _NAMED: dict[str, tuple[Method, str]] = {
         "Global. The default: dg-metric, a coordinate scan, cma-es and de share the budget.",
     ),
     "dg-metric": (DGMetric(), "Local. Discrete gradients with a learned metric."),
+    "dg-model": (
+        ModelSearch(),
+        "Local. Models of each residual and constraint, in a trust region.",
+    ),
     "cma-es": (CMAES(), "Global. Active CMA-ES with restarts and growing populations."),
     "de": (DifferentialEvolution(), "Global. Success-history adaptive differential evolution."),
     "dg": (DiscreteGradient(), "Local. The discrete gradient method (the paper's Algorithm 2)."),

@@ -17,10 +17,10 @@ from jax import lax
 from dgjax._drivers.programs.evaluation import Widths
 from dgjax._problem.history import MOST_EVALS
 from dgjax._problem.trees import row_of
-from dgjax._run.carry import Gathered, when
 from dgjax._run.packing import Packed, Packing, Place
 from dgjax._run.run import Run
 from dgjax._run.state import Question, RunState
+from dgjax.methods._numerics.carry import Gathered, when
 
 IDLE = -1
 _WORD = np.dtype(np.int32)

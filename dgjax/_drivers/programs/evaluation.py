@@ -45,7 +45,7 @@ class Widths(NamedTuple):
     @classmethod
     def of(cls, run: Run, state: RunState) -> "Widths":
         """The state's arrays may have leading axes."""
-        batch, own = state.search.batch, slice(1, len(run.course.phases) - 1)
+        batch, own = state.search.batch, slice(1, len(run.loop.phases) - 1)
 
         def usual(with_gradients: bool) -> tuple[int, ...]:
             widths = tuple(

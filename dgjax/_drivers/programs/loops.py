@@ -13,9 +13,9 @@ from dgjax._drivers.programs.block import IDLE, Block, Rows, Shape, Wish, wishes
 from dgjax._drivers.programs.evaluation import Widths, evaluate_alone, evaluate_together
 from dgjax._drivers.programs.rounds import answer_together, step_part
 from dgjax._problem.trees import varying_like
-from dgjax._run.carry import Gathered, Masked
 from dgjax._run.run import Run
 from dgjax._run.state import Question, Report, RunState
+from dgjax.methods._numerics.carry import Gathered, Masked
 from dgjax.methods._numerics.merging import merged, merging_kernels
 
 

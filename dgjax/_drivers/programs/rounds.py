@@ -12,10 +12,10 @@ from jax.typing import ArrayLike
 from dgjax._drivers.programs.block import Block, Rows
 from dgjax._drivers.programs.evaluation import evaluate_alone, evaluate_together
 from dgjax._problem.trees import row_of
-from dgjax._run.carry import Gathered, when
 from dgjax._run.job import Job
 from dgjax._run.run import Run
 from dgjax._run.state import RunState
+from dgjax.methods._numerics.carry import Gathered, when
 from dgjax.methods._numerics.merging import merged
 
 T = TypeVar("T")

@@ -19,13 +19,13 @@ from dgjax._drivers.programs.builds import Builds, Recipe
 from dgjax._drivers.programs.compiler import is_debugging
 from dgjax._drivers.programs.rounds import for_each, step_part, with_row
 from dgjax._run import precision
-from dgjax._run.carry import Gathered
 from dgjax._run.job import Job, Variation
 from dgjax._run.packing import Packed
 from dgjax._run.program import IDENTITY, Program, split_job
 from dgjax._run.run import Run
 from dgjax._run.source import is_built_in
 from dgjax._run.state import Report, RunState
+from dgjax.methods._numerics.carry import Gathered
 
 _MOST_BYTES = 8 * 2**20  # Of a block.
 _LONG_RUN = 1000  # Evaluations for each variable, as in `Phase.late`.

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 
 from dgjax._problem.task import Task
 from dgjax._problem.trees import select, static
-from dgjax.methods._hybrids.integers import on_lattice
 from dgjax.methods._numerics.random import key_at
 from dgjax.methods.protocol import (
     DONE,
@@ -85,7 +84,7 @@ class Hybrid(Method):
             stage=jnp.int32(_EVOLVE),
             key=key,
             strategy=strategy,
-            local=on_lattice(self.local, task).init(task, key, points[:1], values[:1]),
+            local=self.local.init(task, key, points[:1], values[:1]),
             generation=jnp.int32(-1),
             parent=jnp.int32(0),
             waiting=jnp.int32(len(parents) if self.first == "all" else 1),
@@ -95,24 +94,22 @@ class Hybrid(Method):
         )
 
     def phases(self, task: Task) -> Phases:
-        local = on_lattice(self.local, task).phases(task)
         return (
             embed(self.strategy.phases(task), "strategy", self._after_strategy),
             (
                 Phase(None, self._start_local),
-                embed(local, "local", self._after_local),
+                embed(self.local.phases(task), "local", self._after_local),
                 Phase(None, self._adopt),
             ),
         )
 
     def turn(self, task: Task, state: HybridState) -> jax.Array:
-        local = on_lattice(self.local, task)
         start = count_phases(self.strategy.phases(task))
         turns = [
             self.strategy.turn(task, state.strategy),
             start,
-            start + 1 + local.turn(task, state.local),
-            start + 1 + count_phases(local.phases(task)),
+            start + 1 + self.local.turn(task, state.local),
+            start + 1 + count_phases(self.local.phases(task)),
         ]
         return jax.lax.select_n(state.stage, *(jnp.asarray(turn, jnp.int32) for turn in turns))
 
@@ -133,7 +130,7 @@ class Hybrid(Method):
         # Values, not points, are compared: on a plateau the best parent drifts but gains nothing.
         # A generation changes a stochastic objective's key, so a paused stencil cannot go on.
         unchanged = (values[0] == state.value) & (self.resume and not task.stochastic)
-        converged = on_lattice(self.local, task).turn(task, state.local) == DONE
+        converged = self.local.turn(task, state.local) == DONE
         stage = jnp.where(unchanged, jnp.where(converged, _EVOLVE, _DESCEND), _START)
         due = (generation > state.generation) & jnp.isfinite(values[0])
         return state._replace(
@@ -148,7 +145,7 @@ class Hybrid(Method):
         point, value = points[state.parent], values[state.parent]
         # Hashed, or searches that count in their keys would replay each other's numbers.
         key, own = key_at(state.key, 1), jax.random.fold_in(state.key, 0)
-        local = on_lattice(self.local, task).init(task, own, point[None], value[None])
+        local = self.local.init(task, own, point[None], value[None])
         state = state._replace(
             key=key,
             local=like(state.local, local),
@@ -166,9 +163,8 @@ class Hybrid(Method):
             point = jnp.clip(point, task.lower, task.upper)
             allowance = state.allowance - wanted(request)
             state = state._replace(point=point, value=value, allowance=allowance)
-        local = on_lattice(self.local, task)
-        turn = local.turn(task, state.local)
-        widths = jnp.asarray(phase_costs(local, task, state.local), jnp.int32)
+        turn = self.local.turn(task, state.local)
+        widths = jnp.asarray(phase_costs(self.local, task, state.local), jnp.int32)
         affordable = (widths[turn] <= state.allowance) | (state.allowance == self._allowance(task))
         return state._replace(stage=jnp.where((turn != DONE) & affordable, _DESCEND, _ADOPT))
 

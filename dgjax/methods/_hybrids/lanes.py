@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from dgjax._problem.task import Task
 from dgjax._problem.trees import select
+from dgjax.methods._hybrids.incumbent import SHARED_DRAW
 from dgjax.methods.protocol import (
     Method,
     Outputs,
@@ -18,7 +19,7 @@ from dgjax.methods.protocol import (
 )
 
 
-class Answers(NamedTuple):
+class Collected(NamedTuple):
     """What is known of each row. All but the values are `None` unless a phase wants `Outputs`."""
 
     values: jax.Array
@@ -30,7 +31,7 @@ class Answers(NamedTuple):
 class Lane(NamedTuple):
     state: Any
     served: jax.Array  # Rows of its batch that have been evaluated.
-    answers: Answers  # To those rows.
+    collected: Collected  # For those rows.
 
 
 class Pending(NamedTuple):
@@ -38,7 +39,7 @@ class Pending(NamedTuple):
 
     points: jax.Array
     count: jax.Array  # type: ignore[assignment]
-    draws: jax.Array  # 0 where the method chooses no key, so that such values can be compared.
+    draws: jax.Array
     requests: tuple[Request | None, ...]  # Of each phase, whether or not it has the turn.
 
 
@@ -48,15 +49,15 @@ def wants_outputs(method: Method, task: Task) -> bool:
 
 def begin(method: Method, task: Task, state: Any) -> Lane:
     values = jnp.zeros(max(phase_costs(method, task, state)), task.dtype)
-    answers = Answers(values)
+    collected = Collected(values)
     if wants_outputs(method, task):
-        answers = Answers(
+        collected = Collected(
             values=values,
             objective=values,
             residuals=jnp.zeros((len(values), task.num_residuals), task.dtype),
             constraints=jnp.zeros((len(values), task.num_constraints), task.dtype),
         )
-    return Lane(state=state, served=jnp.int32(0), answers=answers)
+    return Lane(state=state, served=jnp.int32(0), collected=collected)
 
 
 def think(method: Method, task: Task, lane: Lane) -> Lane:
@@ -70,7 +71,7 @@ def think(method: Method, task: Task, lane: Lane) -> Lane:
 
 
 def pending(method: Method, task: Task, lane: Lane) -> Pending:
-    width, turn = len(lane.answers.values), jnp.asarray(method.turn(task, lane.state))
+    width, turn = len(lane.collected.values), jnp.asarray(method.turn(task, lane.state))
     requests = tuple(
         phase.ask and phase.ask(task, lane.state) for phase in flatten_phases(method.phases(task))
     )
@@ -78,7 +79,7 @@ def pending(method: Method, task: Task, lane: Lane) -> Pending:
     for position, request in enumerate(requests):
         if request is not None:
             spare = width - len(request.points)
-            draws = 0 if request.draw is None else request.draw
+            draws = SHARED_DRAW if request.draw is None else request.draw
             own = (
                 jnp.pad(request.points.astype(task.dtype), ((0, spare), (0, 0))),
                 jnp.pad(jnp.full(len(request.points), draws, jnp.int32), (0, spare)),
@@ -106,27 +107,27 @@ def serve(
     def filed(old: jax.Array, new: jax.Array) -> jax.Array:
         return jnp.where(jnp.expand_dims(places >= 0, range(1, old.ndim)), new[places], old)
 
-    new = Answers(values)
-    if outputs is not None and lane.answers.objective is not None:
-        new = Answers(values, outputs.objective, outputs.residuals, outputs.constraints)
+    new = Collected(values)
+    if outputs is not None and lane.collected.objective is not None:
+        new = Collected(values, outputs.objective, outputs.residuals, outputs.constraints)
     lane = lane._replace(
         served=lane.served + jnp.sum(places >= 0, dtype=jnp.int32),
-        answers=jax.tree.map(filed, lane.answers, new),
+        collected=jax.tree.map(filed, lane.collected, new),
     )
     turn, told = method.turn(task, lane.state), lane
     for position, phase in enumerate(flatten_phases(method.phases(task))):
         if (request := batch.requests[position]) is not None:
-            answer = _answer(lane.answers, request, outputs if phase.outputs else None)
-            state = like(lane.state, phase.tell(task, lane.state, request, answer))
+            told_values = _told(lane.collected, request, outputs if phase.outputs else None)
+            state = like(lane.state, phase.tell(task, lane.state, request, told_values))
             after = lane._replace(state=state, served=jnp.int32(0))
             told = select((turn == position) & (lane.served >= batch.count), after, told)
     return told
 
 
-def _answer(answers: Answers, request: Request, outputs: Outputs | None) -> Any:
+def _told(collected: Collected, request: Request, outputs: Outputs | None) -> Any:
     """The last argument of a phase's `tell`."""
     rows = len(request.points)
-    own = jax.tree.map(lambda column: column[:rows], answers)
+    own = jax.tree.map(lambda column: column[:rows], collected)
     values = jnp.where(jnp.arange(rows, dtype=jnp.int32) < wanted(request), own.values, jnp.inf)
     if outputs is None:
         return values

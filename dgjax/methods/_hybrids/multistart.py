@@ -1,31 +1,50 @@
-"""A local search that is started again and again, as one lane of a portfolio in rounds."""
+"""A local search that is started again and again: a portfolio's first part."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from dgjax._problem.task import Task
-from dgjax._problem.trees import select
+from dgjax._problem.trees import blank, select
 from dgjax.methods._hybrids import descents
 from dgjax.methods._hybrids.descents import Descent
-from dgjax.methods.protocol import DONE, Method, Phase, Phases, Request, embed, keep_best, wanted
+from dgjax.methods._hybrids.incumbent import Incumbent, Offer
+from dgjax.methods._numerics.random import key_at
+from dgjax.methods.protocol import (
+    DONE,
+    Method,
+    Phase,
+    Phases,
+    Request,
+    Scalar,
+    embed,
+    keep_best,
+    like,
+    wanted,
+)
 
 _SEED, _START, _DESCEND = range(3)
+_LOCAL_STREAM = 2**31  # Sets the local search's key apart from the seeds'.
 
 
 class MultistartState(NamedTuple):
-    stage: jax.Array
+    stage: Scalar
     key: jax.Array
     local: Any
     descent: Descent
-    unreviewed: jax.Array  # Evaluations since the descent was last reviewed.
-    best: jax.Array  # Of all lanes. Their owner keeps it up to date.
-    best_value: jax.Array
+    starts: jax.Array
+    allowance: Scalar  # Evaluations until the next pause.
+    best: jax.Array  # Of the whole portfolio, when this was last resumed.
 
 
 class Multistart(Method):
-    """Descends from the best of a few seeds, until `descents` gives the search up."""
+    """Descends from the best of a few seeds, or from the portfolio's best point.
+
+    Every few steps it pauses, with the turn `DONE`. Its owner then has it `reviewed`, which gives
+    up a descent that cannot catch up, and sooner or later has it `resumed`.
+    """
 
     local: Method
     hop: float
@@ -33,24 +52,46 @@ class Multistart(Method):
     def init(
         self, task: Task, key: jax.Array, points: jax.Array, values: jax.Array
     ) -> MultistartState:
-        best, value = keep_best(points[0], values[0], points, values)
+        begun = functools.partial(self.local.init, task)
         return MultistartState(
-            stage=jnp.int32(_SEED),
+            stage=jnp.int32(DONE),
             key=key,
-            local=self.local.init(task, key, best[None], value[None]),
-            descent=descents.no_descent(best, self.hop),
-            unreviewed=jnp.int32(0),
-            best=best,
-            best_value=value,
+            local=blank(jax.eval_shape(begun, key, points[:1], values[:1])),
+            descent=descents.no_descent(points[0], self.hop),
+            starts=jnp.int32(0),
+            allowance=jnp.int32(0),
+            best=points[0],
         )
 
     def phases(self, task: Task) -> Phases:
-        local = embed(self.local.phases(task), "local", self._after_local)
-        return Phase(self._ask_seeds, self._tell_seeds), Phase(None, self._start), local
+        return (
+            Phase(self._ask_seeds, self._tell_seeds, rare=True),
+            Phase(None, self._start, rare=True),
+            embed(self.local.phases(task), "local", self._after_local),
+        )
 
     def turn(self, task: Task, state: MultistartState) -> jax.Array:
         descending = _DESCEND + self.local.turn(task, state.local)
         return jnp.where(state.stage == _DESCEND, descending, state.stage)
+
+    def offer(self, task: Task, state: MultistartState) -> Offer:
+        point, belief = state.descent.point, self.local.belief(task, state.local)
+        if belief is not None:
+            point = jnp.where(is_seeding(state) | is_idle(state), point, belief)
+        return Offer(point, -1 - state.starts, False)
+
+    def reviewed(
+        self, task: Task, state: MultistartState, best: Incumbent, has_offered: Any = True
+    ) -> MultistartState:
+        """A descent that `has_offered` a challenger goes by what the race showed of its value."""
+        descent = state.descent
+        if best.contest is not None:
+            has_raced = has_offered & best.contest.has_raced & ~is_idle(state)
+            value = jnp.where(has_raced, best.contest.challenger_value, descent.value)
+            descent = descent._replace(value=value)
+        is_over = (self.local.turn(task, state.local) == DONE) | (descent.value == jnp.inf)
+        descent = descents.reviewed(task, descent, is_over, best.point, best.value)
+        return state._replace(descent=descent)
 
     def _ask_seeds(self, task: Task, state: MultistartState) -> Request:
         return descents.seeds(task, state.descent, state.key, state.best)
@@ -58,50 +99,69 @@ class Multistart(Method):
     def _tell_seeds(
         self, task: Task, state: MultistartState, request: Request, values: jax.Array
     ) -> MultistartState:
-        descent = state.descent._replace(seedings=state.descent.seedings + 1)
-        start = keep_best(request.points[0], values[0], request.points, values)
-        return started(task, state._replace(descent=descent), *start)
+        descent = state.descent
+        start = keep_best(descent.point, descent.value, request.points, values)
+        best = jnp.where(descent.value < jnp.inf, start[0], state.best)
+        descent = descents.begun(
+            task, descent._replace(seedings=descent.seedings + 1), *start, best
+        )
+        return state._replace(stage=_START, descent=descent)
 
     def _start(self, task: Task, state: MultistartState) -> MultistartState:
         point, value = state.descent.point, state.descent.value
-        key, own_key = jax.random.split(state.key)
-        return state._replace(
-            stage=jnp.where(value < jnp.inf, _DESCEND, _SEED),
-            key=key,
-            local=self.local.init(task, own_key, point[None], value[None]),
-            unreviewed=jnp.int32(0),
-        )
+        key = jax.random.fold_in(state.key, _LOCAL_STREAM)
+        local = like(state.local, self.local.init(task, key, point[None], value[None]))
+        state = self._after_local(task, state._replace(key=key_at(state.key, 1), local=local))
+        return state._replace(stage=jnp.where(is_idle(state), DONE, state.stage))
 
     def _after_local(
-        self, task: Task, state: MultistartState, request: Request | None, values: jax.Array
+        self, task: Task, state: MultistartState, request: Any = None, values: Any = None
     ) -> MultistartState:
-        descent, unreviewed = state.descent, state.unreviewed
-        is_due = converged = jnp.asarray(self.local.turn(task, state.local) == DONE)
+        descent, pauses = state.descent, self.local.turn(task, state.local) == DONE
         if request is not None:
             point, value = keep_best(descent.point, descent.value, request.points, values)
-            descent, unreviewed = (
-                descent._replace(point=point, value=value),
-                unreviewed + wanted(request),
+            state = state._replace(
+                descent=descent._replace(point=point, value=value),
+                allowance=state.allowance - wanted(request),
             )
-            # A slice's steps are taken to cost a stencil each, and a wide step may cost more.
-            length = descents.slice_length(task, descent.value <= state.best_value)
-            is_due |= unreviewed >= length * max(round(len(values) / task.dim), 1)
-        best = keep_best(state.best, state.best_value, descent.point[None], descent.value[None])
-        descent = select(is_due, descents.reviewed(task, descent, converged, *best), descent)
-        return state._replace(
-            stage=jnp.where(descent.value < jnp.inf, _DESCEND, _SEED),
-            descent=descent,
-            unreviewed=jnp.where(is_due, 0, unreviewed),
-        )
+            pauses |= state.allowance <= 0
+        return state._replace(stage=jnp.where(pauses, DONE, _DESCEND))
 
 
 def is_idle(state: MultistartState) -> jax.Array:
-    return state.stage != _DESCEND
+    """Whether it has no descent that is worth going on with."""
+    return state.descent.value == jnp.inf
 
 
-def started(
-    task: Task, state: MultistartState, point: jax.Array, value: jax.Array
+def is_paused(state: MultistartState) -> jax.Array:
+    return state.stage == DONE
+
+
+def is_seeding(state: MultistartState) -> jax.Array:
+    return (state.stage == _SEED) | (state.stage == _START)
+
+
+def holds(state: MultistartState, best: Incumbent) -> jax.Array:
+    """Whether its descent is at the best point."""
+    return state.descent.value <= best.value
+
+
+def resumed(
+    task: Task, state: MultistartState, best: Incumbent, polishes: jax.Array
 ) -> MultistartState:
-    """The state from which a search at `point` follows."""
-    descent = descents.begun(task, state.descent, point, value, state.best)
-    return state._replace(stage=jnp.int32(_START), descent=descent)
+    """It goes on with its descent, or from seeds if it has none, unless it `polishes` the best.
+
+    A run's first point, if it is a random one, only competes with the first seeds.
+    """
+    at_best = descents.begun(task, state.descent, best.point, best.value, best.point)
+    is_worthy = ((state.descent.seedings > 0) | task.has_start) & (best.value < jnp.inf)
+    stages = jnp.where(is_worthy, _START, _SEED), jnp.where(is_idle(state), _SEED, _DESCEND)
+    # A noisy step and a wide one each cost about twice as much as a plain one.
+    cost = 2 if task.noisy or task.parallel else 1
+    return state._replace(
+        stage=jnp.where(polishes, *stages).astype(jnp.int32),
+        descent=select(polishes, at_best, state.descent),
+        starts=state.starts + (polishes | is_idle(state)).astype(jnp.int32),
+        allowance=cost * descents.slice_length(task, polishes | holds(state, best)),
+        best=best.point,
+    )

@@ -1,7 +1,8 @@
-"""A local search and several strategies that share the budget and the best point."""
+"""A local search and several strategies that take turns, and share the best point."""
 
 import functools
-from typing import Any, NamedTuple
+import operator
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +12,13 @@ from jax.typing import ArrayLike
 from dgjax._problem.least import index_of_least
 from dgjax._problem.task import Task
 from dgjax._problem.trees import is_traced, select
-from dgjax.methods._hybrids import descents, long_run
-from dgjax.methods._hybrids.contested import Contested
-from dgjax.methods._hybrids.descents import Descent, is_clearly_below
-from dgjax.methods._hybrids.integers import on_lattice
-from dgjax.methods._hybrids.long_run import Lead
-from dgjax.methods._hybrids.modelled import with_models
-from dgjax.methods._hybrids.widening import in_rounds
-from dgjax.methods._numerics.random import key_at
-from dgjax.methods._phases import late
+from dgjax.methods._hybrids import incumbent as incumbents
+from dgjax.methods._hybrids import ledger as ledgers
+from dgjax.methods._hybrids import multistart
+from dgjax.methods._hybrids.incumbent import Incumbent, Offer
+from dgjax.methods._hybrids.ledger import LOCAL, Ledger
+from dgjax.methods._hybrids.multistart import Multistart, MultistartState
+from dgjax.methods._phases import late, with_draw
 from dgjax.methods.protocol import (
     DONE,
     Method,
@@ -29,40 +28,38 @@ from dgjax.methods.protocol import (
     Strategy,
     count_phases,
     embed,
-    keep_best,
     like,
     wanted,
 )
 from dgjax.methods.settings import check_kind, check_range
 
-_CHOOSE, _SEED, _DESCEND, _FIRST_STRATEGY = range(4)
-_LOCAL = 0  # The local search's place among the parts.
-_LOCAL_STREAM = 2**31  # Sets its key apart from the seeds'.
-
-# Tuned on instances 1 to 5 of BBOB.
-_HEAD_START = 10  # Of each part on the next, in evaluations per variable.
-_POLISH_FAVOUR = 0.55  # Lets work on the best point jump the queue, by a bounded amount.
-_SHORTEST_SLICE = 30  # Of a strategy, in evaluations per variable.
-_SLICES = 20  # Later, a slice is this part of the run so far.
+_CHOOSE = 0
+_SLICES = 20  # A strategy's slice is this part of the run so far. Tuned on BBOB.
+_MOVED_FIELDS = {
+    "best": "incumbent.point",
+    "best_value": "incumbent.value",
+    "best_before": "incumbent.earlier_value",
+    "debts": "ledger.debts",
+    **{name: f"search.{name}" for name in ("key", "local", "descent")},
+}
 
 
 class PortfolioState(NamedTuple):
-    stage: jax.Array
-    key: jax.Array
-    slices: jax.Array
-    best: jax.Array
-    best_value: jax.Array
-    polished_value: jax.Array  # The lowest that any local search has started from or reached.
-    local: Any
-    descent: Descent
+    incumbent: Incumbent
+    ledger: Ledger
+    search: MultistartState
     strategies: tuple[Any, ...]
-    part: jax.Array  # 0 for the local search, then the strategies.
-    debts: jax.Array  # What each part has been charged, over its share.
+    part: jax.Array  # Whose slice it is, numbered as in the ledger.
+    slices: jax.Array
     evals: jax.Array
     slice_start: jax.Array
-    slice_end: jax.Array
-    best_before: jax.Array
-    lead: Lead | None  # With a reserve.
+    slice_end: jax.Array  # Of a strategy's. The local search ends its own.
+
+    def __getattr__(self, name: str) -> Any:
+        """For the fields that earlier versions had here."""
+        if name not in _MOVED_FIELDS:
+            raise AttributeError(name)
+        return operator.attrgetter(_MOVED_FIELDS[name])(self)
 
 
 class Portfolio(Method):
@@ -73,7 +70,7 @@ class Portfolio(Method):
     polishes each new best point, and otherwise starts from random points, or hops from the best
     by a distance that adapts; it abandons a start that falls too slowly or turns back. Nothing
     depends on the budget, so a short run is the beginning of a long one. On a noisy task the best
-    point changes only after a duel with fresh evaluations. With `parallel` the parts share each
+    point changes only after a race of fresh evaluations. With `parallel` the parts share each
     round instead of taking turns.
 
     Attributes:
@@ -92,6 +89,8 @@ class Portfolio(Method):
         >>> method.replace(hop=0.0).shares
         (3.0,)
     """
+
+    state_revision: ClassVar[int] = 2
 
     local: Method
     strategies: tuple[Strategy, ...]
@@ -117,218 +116,126 @@ class Portfolio(Method):
     def _all_strategies(self) -> tuple[Strategy, ...]:
         return self.strategies if self.reserve is None else (*self.strategies, self.reserve)
 
-    def for_task(self, task: Task) -> Method:
-        portfolio = with_models(self.replace(reserve=None) if task.noisy else self, task)
-        suited = in_rounds(portfolio, task)
-        return Contested(portfolio=portfolio) if task.noisy and suited is portfolio else suited
+    @property
+    def _search(self) -> Multistart:
+        return Multistart(local=self.local, hop=self.hop)
 
     def init(
         self, task: Task, key: jax.Array, points: jax.Array, values: jax.Array
     ) -> PortfolioState:
         key, *keys = jax.random.split(key, 1 + len(self._all_strategies))
-        best, value = keep_best(points[0], values[0], points, values)
-        zero, infinity = jnp.int32(0), jnp.full((), jnp.inf, task.dtype)
-        debts = _HEAD_START * task.dim * jnp.arange(1 + len(keys), dtype=task.dtype)
-        lead, debts = long_run.begin(task, best, debts) if self.reserve else (None, debts)
+        best, zero = incumbents.begin(task, key, points, values, 1 + len(keys)), jnp.int32(0)
+        pairs = zip(self._all_strategies, keys, strict=True)
+        strategies = tuple(strategy.init(task, own, points, values) for strategy, own in pairs)
+        has_beliefs = [b is not None for b in self._beliefs(task, strategies)]
         return PortfolioState(
-            stage=jnp.int32(_CHOOSE),
-            key=key,
-            slices=zero,
-            best=best,
-            best_value=value,
-            polished_value=infinity,
-            local=on_lattice(self.local, task).init(task, key, best[None], value[None]),
-            descent=descents.no_descent(best, self.hop),
-            strategies=tuple(
-                strategy.init(task, key, points, values)
-                for strategy, key in zip(self._all_strategies, keys, strict=True)
-            ),
+            incumbent=best,
+            ledger=ledgers.begin(task, best.point, has_beliefs, self.reserve is not None),
+            search=self._search.init(task, key, points, values),
+            strategies=strategies,
             part=zero,
-            debts=debts,
+            slices=zero,
             evals=zero,
             slice_start=zero,
             slice_end=zero,
-            best_before=infinity,
-            lead=lead,
         )
 
     def phases(self, task: Task) -> Phases:
-        local = embed(on_lattice(self.local, task).phases(task), "local", self._after_local)
-        strategies = [
-            embed(
-                strategy.phases(task),
-                "strategies",
-                functools.partial(self._after_strategy, i),
-                index=i,
-            )
-            for i, strategy in enumerate(self._all_strategies)
-        ]
-        return (
-            Phase(None, self._choose),
-            Phase(self._ask_seeds, self._tell_seeds, rare=True),
-            local,
-            *strategies[: len(self.strategies)],
-            *late(tuple(strategies[len(self.strategies) :])),
-        )
+        parts = [embed(self._search.phases(task), "search", _recorded)]
+        for i, strategy in enumerate(self._all_strategies):
+            after = functools.partial(self._after_strategy, i)
+            own = embed(strategy.phases(task), "strategies", after, index=i)
+            parts.append(own if i < len(self.strategies) else late(own))
+        shared = with_draw(incumbents.SHARED_DRAW, tuple(parts)) if task.stochastic else parts
+        return Phase(None, self._choose), *shared, *incumbents.race_phases(task, self._offer)
 
     def turn(self, task: Task, state: PortfolioState) -> jax.Array:
-        turns: list[Any] = [_CHOOSE, _SEED]
-        first = _DESCEND
-        parts = on_lattice(self.local, task), *self._all_strategies
-        for part, part_state in zip(parts, (state.local, *state.strategies), strict=True):
-            turns.append(first + part.turn(task, part_state))
+        turns, first = [], 1
+        for part, own in self._parts(state):
+            turns.append(first + jnp.asarray(part.turn(task, own), jnp.int32))
             first += count_phases(part.phases(task))
-        return lax.select_n(state.stage, *(jnp.asarray(turn, jnp.int32) for turn in turns))
+        turn = jnp.where(self.is_between_slices(state), _CHOOSE, lax.select_n(state.part, *turns))
+        return incumbents.after_race(state.incumbent, turn, _CHOOSE, first)
 
     def iterations(self, state: PortfolioState) -> jax.Array:
         return state.slices
 
+    def belief(self, task: Task, state: PortfolioState) -> jax.Array:
+        return incumbents.belief(task, state.incumbent, self._offer(task, state))
+
     def is_between_slices(self, state: PortfolioState) -> jax.Array:
         """Whether a slice has ended and the next is yet to be chosen."""
-        return state.stage == _CHOOSE
+        is_spent = state.evals >= state.slice_end
+        return jnp.where(state.part == LOCAL, multistart.is_paused(state.search), is_spent)
 
     def is_seeding(self, state: PortfolioState) -> jax.Array:
         """Whether the local search is about to begin from a new point."""
-        return state.stage == _SEED
+        return (state.part == LOCAL) & multistart.is_seeding(state.search)
 
     def next_slice(
         self, task: Task, state: PortfolioState, has_paid: jax.Array, handicaps: ArrayLike = 1.0
     ) -> PortfolioState:
         """Charges the slice that has ended, times its part's handicap, and begins the next."""
-        state = self._charged(task, state, has_paid, handicaps)
-        state = state._replace(descent=self._reviewed(task, state))
-        state = state._replace(part=_next_part(task, state))
-        return state._replace(
-            stage=_first_stage(task, state),
+        best, was_local = state.incumbent, state.part == LOCAL
+        is_current = jnp.arange(len(state.ledger.debts), dtype=jnp.int32) == state.part
+        used = jnp.where(is_current, jnp.maximum(state.evals - state.slice_start, 1), 0)
+        terms = self.shares, self.discount
+        ledger = ledgers.charged(task, state.ledger, *terms, used, is_current & has_paid, handicaps)
+        finder, is_polish = jnp.where(has_paid, state.part, -1), state.search.descent.leap == 0
+        ledger = ledgers.followed(task, ledger, used, best.point, finder, is_polish)
+        ended = [part.turn(task, own) == DONE for part, own in self._parts(state)[1:]]
+        ledger = ledgers.retired(ledger, jnp.asarray([False, *ended]))
+        search = select(was_local, self._search.reviewed(task, state.search, best), state.search)
+
+        polishes = ledger.needs_polish
+        part = index_of_least(ledgers.priorities(ledger, polishes | multistart.holds(search, best)))
+        resumed = like(search, multistart.resumed(task, search, best, polishes))
+        return PortfolioState(
+            incumbent=incumbents.marked(best),
+            ledger=ledgers.polishing(ledger, part == LOCAL),
+            search=select(part == LOCAL, resumed, search),
+            strategies=tuple(
+                ledgers.adopted(task, strategy, own, best, part == i)
+                for i, (strategy, own) in enumerate(self._parts(state)[1:], start=1)
+            ),
+            part=part,
             slices=state.slices + 1,
-            strategies=self._adopting(task, state),
+            evals=state.evals,
             slice_start=state.evals,
-            slice_end=state.evals + _slice_length(task, state),
-            best_before=state.best_value,
+            slice_end=state.evals + jnp.maximum(ledgers.GRACE * task.dim, state.evals // _SLICES),
         )
 
     def _choose(self, task: Task, state: PortfolioState) -> PortfolioState:
-        has_paid = is_clearly_below(task, state.best_value, state.best_before)
-        return self.next_slice(task, state, has_paid)
-
-    def _charged(
-        self, task: Task, state: PortfolioState, has_paid: jax.Array, handicaps: ArrayLike
-    ) -> PortfolioState:
-        is_current = jnp.arange(len(state.debts), dtype=jnp.int32) == state.part
-        used = jnp.where(is_current, jnp.maximum(state.evals - state.slice_start, 1), 0)
-        used, lead = used.astype(task.dtype), state.lead
-        shares, discount = long_run.terms(task, lead, (1, *self.shares), self.discount)
-        debts = state.debts + handicaps * (jnp.where(has_paid, discount, 1) * used / shares)
-        if lead is not None:
-            has_polished = (state.part == _LOCAL) & (state.descent.leap == 0)
-            finder = jnp.where(has_polished, -1, state.part)
-            lead, debts = long_run.followed(task, lead, debts, used, state.best, finder)
-        return state._replace(debts=debts, lead=lead)
-
-    def _reviewed(self, task: Task, state: PortfolioState) -> Descent:
-        converged = self._has_converged(task, state)
-        reviewed = descents.reviewed(task, state.descent, converged, state.best, state.best_value)
-        return select(state.part == _LOCAL, reviewed, state.descent)
-
-    def _adopting(self, task: Task, state: PortfolioState) -> tuple[Any, ...]:
-        """The strategies' states, the one whose turn it is having the best point."""
-        states = []
-        for i, (strategy, own) in enumerate(
-            zip(self._all_strategies, state.strategies, strict=True)
-        ):
-            is_behind = state.best_value < strategy.parents(task, own)[1][0]
-            adopted = strategy.adopt(task, own, jnp.int32(0), state.best, state.best_value)
-            states.append(select(is_behind & (state.part == i + 1), like(own, adopted), own))
-        return tuple(states)
-
-    def _ask_seeds(self, task: Task, state: PortfolioState) -> Request:
-        """None are needed if the best point waits to be polished, unless it is a random start."""
-        skips = _needs_polish(task, state) & ((state.descent.seedings > 0) | task.has_start)
-        seeds = descents.seeds(task, state.descent, state.key, state.best)
-        return seeds._replace(count=jnp.where(skips, 0, wanted(seeds)))
-
-    def _tell_seeds(
-        self, task: Task, state: PortfolioState, request: Request, values: jax.Array
-    ) -> PortfolioState:
-        state = self._record(task, state, request, values)
-        start = keep_best(request.points[0], values[0], request.points, values)
-        point, value = select(_needs_polish(task, state), (state.best, state.best_value), start)
-        key = jax.random.fold_in(state.key, _LOCAL_STREAM)
-        local = on_lattice(self.local, task).init(task, key, point[None], value[None])
-        descent = descents.begun(task, state.descent, point, value, state.best)
-        state = state._replace(
-            key=key_at(state.key, 1),
-            local=like(state.local, local),
-            descent=descent._replace(seedings=descent.seedings + jnp.minimum(wanted(request), 1)),
-            slice_end=state.slice_end + wanted(request),
-        )
-        return self._after_local(task, state, None, None)
-
-    def _record(
-        self, task: Task, state: PortfolioState, request: Request | None, values: jax.Array | None
-    ) -> PortfolioState:
-        if request is None or values is None:
-            return state
-        best, value = keep_best(state.best, state.best_value, request.points, values)
-        best = jnp.clip(best, task.lower, task.upper)
-        return state._replace(best=best, best_value=value, evals=state.evals + wanted(request))
-
-    def _has_converged(self, task: Task, state: PortfolioState) -> jax.Array:
-        turn = on_lattice(self.local, task).turn(task, state.local)
-        return (turn == DONE) | (state.descent.value == jnp.inf)
-
-    def _after_local(
-        self, task: Task, state: PortfolioState, request: Request | None, values: jax.Array | None
-    ) -> PortfolioState:
-        state, descent = self._record(task, state, request, values), state.descent
-        if request is not None and values is not None:
-            point, value = keep_best(descent.point, descent.value, request.points, values)
-            state = state._replace(descent=descent._replace(point=point, value=value))
-        ends = self._has_converged(task, state) | (state.evals >= state.slice_end)
-        return state._replace(
-            stage=jnp.where(ends, _CHOOSE, _DESCEND),
-            polished_value=jnp.minimum(state.polished_value, state.descent.value),
-        )
+        rates = ledgers.noise_rates(task, self._all_strategies, state.strategies)
+        return self.next_slice(task, state, incumbents.has_gained(task, state.incumbent), rates)
 
     def _after_strategy(
-        self,
-        index: int,
-        task: Task,
-        state: PortfolioState,
-        request: Request | None,
-        values: jax.Array | None,
+        self, index: int, task: Task, state: PortfolioState, *answer: Any
     ) -> PortfolioState:
-        state = self._record(task, state, request, values)
-        ended = self._all_strategies[index].turn(task, state.strategies[index]) == DONE
-        retired = ended & (jnp.arange(len(state.debts)) == index + 1)
-        return state._replace(
-            stage=jnp.where(ended | (state.evals >= state.slice_end), _CHOOSE, state.stage),
-            debts=jnp.where(retired, jnp.inf, state.debts),
+        has_ended = self._all_strategies[index].turn(task, state.strategies[index]) == DONE
+        state = _recorded(task, state, *answer)
+        return state._replace(slice_end=jnp.where(has_ended, 0, state.slice_end))
+
+    def _parts(self, state: PortfolioState) -> list[tuple[Any, Any]]:
+        states = state.search, *state.strategies
+        return list(zip((self._search, *self._all_strategies), states, strict=True))
+
+    def _beliefs(self, task: Task, states: tuple[Any, ...]) -> list[jax.Array | None]:
+        pairs = zip(self._all_strategies, states, strict=True)
+        return [strategy.belief(task, own) for strategy, own in pairs]
+
+    def _offer(self, task: Task, state: PortfolioState) -> Offer:
+        local, beliefs = (
+            self._search.offer(task, state.search),
+            self._beliefs(task, state.strategies),
         )
+        return ledgers.offer_of(state.part, local, beliefs, state.incumbent)
 
 
-def _needs_polish(task: Task, state: PortfolioState) -> jax.Array:
-    return is_clearly_below(task, state.best_value, state.polished_value)
-
-
-def _polishes(task: Task, state: PortfolioState) -> jax.Array:
-    """Whether the local search's next slice would work on the best point."""
-    return _needs_polish(task, state) | (state.descent.value <= state.best_value)
-
-
-def _next_part(task: Task, state: PortfolioState) -> jax.Array:
-    favour = jnp.where(_polishes(task, state), _POLISH_FAVOUR, 1)
-    debts = jnp.concatenate([favour * state.debts[:1], state.debts[1:]])
-    return index_of_least(debts)
-
-
-def _first_stage(task: Task, state: PortfolioState) -> jax.Array:
-    resumes = (state.descent.value < jnp.inf) & ~_needs_polish(task, state)
-    local_stage = jnp.where(resumes, _DESCEND, _SEED)
-    return jnp.where(state.part == _LOCAL, local_stage, _FIRST_STRATEGY + state.part - 1)
-
-
-def _slice_length(task: Task, state: PortfolioState) -> jax.Array:
-    local = descents.slice_length(task, _polishes(task, state))
-    strategy = jnp.maximum(_SHORTEST_SLICE * task.dim, state.evals // _SLICES)
-    return jnp.where(state.part == _LOCAL, local, strategy)
+def _recorded(
+    task: Task, state: PortfolioState, request: Request | None, values: jax.Array
+) -> PortfolioState:
+    if request is None:
+        return state
+    best = incumbents.observed(task, state.incumbent, request, values)
+    return state._replace(incumbent=best, evals=state.evals + wanted(request))

@@ -2,49 +2,41 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from dgjax._problem.least import index_of_least
 from dgjax._problem.task import Task
 from dgjax._problem.trees import select, static
-from dgjax.methods._hybrids import lanes, long_run, multistart
+from dgjax.methods._hybrids import incumbent as incumbents
+from dgjax.methods._hybrids import lanes, multistart
+from dgjax.methods._hybrids import ledger as ledgers
 from dgjax.methods._hybrids.descents import is_clearly_below
+from dgjax.methods._hybrids.incumbent import Incumbent, Offer
 from dgjax.methods._hybrids.lanes import Lane, Pending
-from dgjax.methods._hybrids.long_run import Lead
+from dgjax.methods._hybrids.ledger import LOCAL, Ledger
 from dgjax.methods._hybrids.multistart import Multistart
 from dgjax.methods._numerics.kernels import merging_kernels
-from dgjax.methods.protocol import (
-    Method,
-    Phase,
-    Phases,
-    Request,
-    Strategy,
-    keep_best,
-    like,
-)
+from dgjax.methods.protocol import Method, Phase, Phases, Request, Strategy, like
 
-_PLAN, _EVALUATE = range(2)
-# Tuned on instances 1 to 5 of BBOB in 10 variables, with 32 rows.
-_HEAD_START = 10  # Of each part on the next, in evaluations per variable.
-_POLISH_FAVOUR = 0.55  # Lets work on the best point jump the queue, by a bounded amount.
-_LOCAL_GRACE, _GRACE = 5, 30  # Evaluations per variable for which a gain earns the discount.
+_PLAN, _EVALUATE, _RACE = range(3)
+_ROUNDS_PER_RACE, _RACES = 4, 20  # Later, the pause between races is this part of the run so far.
 
 
 class RoundsState(NamedTuple):
     turn: jax.Array
-    rounds: jax.Array
-    best: jax.Array
-    best_value: jax.Array
-    polished_value: jax.Array  # The lowest that any local search has started from or reached.
+    incumbent: Incumbent
+    ledger: Ledger  # To which the local searches are one part.
     searches: Lane  # With a leading axis.
     strategies: tuple[Lane, ...]
-    debts: jax.Array  # What each part has been charged, over its share. The searches are one part.
-    grace: jax.Array  # Evaluations that each may still have at the discount.
-    lead: Lead | None  # With a reserve.
+    rounds: jax.Array
+    used: jax.Array  # Each part's rows in the last round,
+    lowest: jax.Array  # and its lowest value there.
+    races: jax.Array  # Under noise the parts take turns to offer a challenger.
+    next_race: jax.Array
 
 
 class _Seating(NamedTuple):
@@ -64,11 +56,13 @@ class Rounds(Method):
     Attributes:
         search: What each of the local searches does.
         strategies: As for `Portfolio`, and then any reserve. Until that joins it fills spare rows.
-        shares: Of the searches together, then of each strategy but the reserve.
+        shares: As for `Portfolio`, the local searches together having a share of 1.
         discount: As for `Portfolio`.
         searches: Their number.
         batch: The rows that a strategy is told to fill. They fit beside a search's.
     """
+
+    state_revision: ClassVar[int] = 2
 
     search: Multistart
     strategies: tuple[Strategy, ...]
@@ -83,62 +77,117 @@ class Rounds(Method):
     @merging_kernels(False)
     def init(self, task: Task, key: jax.Array, points: jax.Array, values: jax.Array) -> RoundsState:
         keys = jax.random.split(key, self.searches + len(self.strategies))
-        best, value = keep_best(points[0], values[0], points, values)
+        parts, zero = 1 + len(self.strategies), jnp.int32(0)
+        best = incumbents.begin(task, key, points, values, parts)
 
         def begun(method: Method, task: Task, key: jax.Array) -> Lane:
             return lanes.begin(method, task, method.init(task, key, points, values))
 
-        debts = _HEAD_START * task.dim * jnp.arange(1 + len(self.strategies), dtype=task.dtype)
-        has_reserve = len(self.shares) < len(debts)
-        lead, debts = long_run.begin(task, best, debts) if has_reserve else (None, debts)
+        strategies = tuple(
+            begun(strategy, self._narrowed(task), key)
+            for strategy, key in zip(self.strategies, keys[self.searches :], strict=True)
+        )
+        has_beliefs = [belief is not None for belief in self._beliefs(task, strategies)]
+        has_reserve = len(self.shares) < len(self.strategies)
         return RoundsState(
             turn=jnp.int32(_PLAN),
-            rounds=jnp.int32(0),
-            best=best,
-            best_value=value,
-            polished_value=jnp.full_like(value, jnp.inf) if task.has_start else value,
+            incumbent=best,
+            ledger=ledgers.begin(task, best.point, has_beliefs, has_reserve),
             searches=jax.vmap(functools.partial(begun, self.search, task))(keys[: self.searches]),
-            strategies=tuple(
-                begun(strategy, self._narrowed(task), key)
-                for strategy, key in zip(self.strategies, keys[self.searches :], strict=True)
-            ),
-            debts=debts,
-            grace=jnp.zeros_like(debts),
-            lead=lead,
+            strategies=strategies,
+            rounds=zero,
+            used=jnp.zeros(parts, jnp.int32),
+            lowest=jnp.full(parts, jnp.inf, task.dtype),
+            races=zero,
+            next_race=zero + _ROUNDS_PER_RACE,
         )
 
     def phases(self, task: Task) -> Phases:
         outputs = any(lanes.wants_outputs(part, task) for part in (self.search, *self.strategies))
-        return Phase(None, self._plan), Phase(self.ask, self.tell, outputs=outputs)
+        race = incumbents.race_phases(task, self._offer)
+        return Phase(None, self._plan), Phase(self.ask, self.tell, outputs=outputs), *race
 
     def turn(self, task: Task, state: RoundsState) -> jax.Array:
-        return state.turn
+        racing = incumbents.after_race(state.incumbent, state.turn, _PLAN, _RACE)
+        return jnp.where(state.rounds >= state.next_race, racing, state.turn)
 
     def iterations(self, state: RoundsState) -> jax.Array:
         return state.rounds
 
-    def belief(self, task: Task, state: RoundsState) -> jax.Array | None:
-        """That of the first strategy to have one. The run also tests the lowest values' points."""
-        pairs = zip(self.strategies, state.strategies, strict=True)
-        beliefs = (strategy.belief(self._narrowed(task), lane.state) for strategy, lane in pairs)
-        return next((belief for belief in beliefs if belief is not None), None)
+    def belief(self, task: Task, state: RoundsState) -> jax.Array:
+        holder = jnp.maximum(incumbents.holder(state.incumbent), LOCAL)
+        return incumbents.belief(task, state.incumbent, self._offer(task, state, holder))
+
+    def _beliefs(self, task: Task, strategies: tuple[Lane, ...]) -> list[jax.Array | None]:
+        pairs = zip(self.strategies, strategies, strict=True)
+        return [strategy.belief(self._narrowed(task), lane.state) for strategy, lane in pairs]
+
+    def _offer(self, task: Task, state: RoundsState, part: jax.Array | None = None) -> Offer:
+        """The local searches' comes from the lowest of them."""
+        lane = _lowest_search(state)
+        local = self.search.offer(task, jax.tree.map(lambda a: a[lane], state.searches.state))
+        local = local._replace(source=local.source * self.searches - lane)
+        part = _challenging_part(state) if part is None else part
+        return ledgers.offer_of(part, local, self._beliefs(task, state.strategies), state.incumbent)
 
     @merging_kernels(False)
     def _plan(self, task: Task, state: RoundsState) -> RoundsState:
-        """Tells the lanes of the best point, and lets them think."""
-        searches = _with_best(task, state)
-        searches = jax.vmap(functools.partial(lanes.think, self.search, task))(searches)
-        narrow = self._narrowed(task)
-        strategies = tuple(
-            lanes.think(strategy, narrow, _adopted(strategy, narrow, lane, state))
-            for strategy, lane in zip(self.strategies, state.strategies, strict=True)
-        )
+        """Charges the last round, tells the lanes of the best point, and lets them think."""
+        best, narrow = state.incumbent, self._narrowed(task)
+        has_raced = (state.rounds >= state.next_race) & task.noisy
+        searches, ledger = self._resumed(task, state, self._charged(task, state), has_raced)
+
+        def informed(strategy: Strategy, lane: Lane) -> Lane:
+            own = ledgers.adopted(narrow, strategy, lane.state, best, lane.served == 0)
+            return lanes.think(strategy, narrow, lane._replace(state=own))
+
+        pause = jnp.maximum(state.rounds // _RACES, _ROUNDS_PER_RACE)
         return state._replace(
             turn=jnp.int32(_EVALUATE),
-            polished_value=jnp.minimum(state.polished_value, searches.state.descent.value.min()),
-            searches=searches,
-            strategies=strategies,
+            incumbent=incumbents.marked(best),
+            ledger=ledger,
+            searches=jax.vmap(functools.partial(lanes.think, self.search, task))(searches),
+            strategies=tuple(map(informed, self.strategies, state.strategies)),
+            races=state.races + has_raced.astype(jnp.int32),
+            next_race=jnp.where(has_raced, state.rounds + pause, state.next_race),
         )
+
+    def _charged(self, task: Task, state: RoundsState) -> Ledger:
+        best, finder = state.incumbent, index_of_least(state.lowest)
+        gains = is_clearly_below(task, state.lowest, best.earlier_value)
+        if task.noisy:
+            finder = _challenging_part(state)
+            is_finder = jnp.arange(len(gains), dtype=jnp.int32) == finder
+            gains = is_finder & incumbents.has_gained(task, best)
+        rates = ledgers.noise_rates(task, self.strategies, [own.state for own in state.strategies])
+        terms = self.shares, self.discount
+        ledger = ledgers.charged(task, state.ledger, *terms, state.used, gains, rates)
+        is_polish = state.searches.state.descent.leap[_lowest_search(state)] == 0
+        finder = jnp.where(gains[finder], finder, -1)
+        return ledgers.followed(task, ledger, state.used, best.point, finder, is_polish)
+
+    def _resumed(
+        self, task: Task, state: RoundsState, ledger: Ledger, has_raced: jax.Array
+    ) -> tuple[Lane, Ledger]:
+        """Reviews the searches that have paused or raced. The first idle one polishes, if due."""
+        best, own = state.incumbent, state.searches.state
+        has_offered = jnp.arange(self.searches, dtype=jnp.int32) == _lowest_search(state)
+        has_offered &= has_raced & (_challenging_part(state) == LOCAL) & ~multistart.is_seeding(own)
+        is_due = multistart.is_paused(own) | has_offered
+
+        def reviewed(own: Any, is_due: jax.Array, has_offered: jax.Array) -> Any:
+            return select(is_due, self.search.reviewed(task, own, best, has_offered), own)
+
+        def resumed(lane: Lane, is_due: jax.Array, polishes: jax.Array) -> Lane:
+            served = jnp.where(multistart.is_idle(lane.state), 0, lane.served)
+            own = like(lane.state, multistart.resumed(task, lane.state, best, polishes))
+            return select(is_due | polishes, lane._replace(state=own, served=served), lane)
+
+        own = jax.vmap(reviewed)(own, is_due, has_offered)
+        is_idle = multistart.is_idle(own)
+        polishes = ledger.needs_polish & is_idle & (jnp.cumsum(is_idle, dtype=jnp.int32) == 1)
+        searches = jax.vmap(resumed)(state.searches._replace(state=own), is_due, polishes)
+        return searches, ledgers.polishing(ledger, jnp.any(polishes))
 
     @merging_kernels(False)
     def ask(self, task: Task, state: RoundsState) -> Request:
@@ -172,7 +221,7 @@ class Rounds(Method):
     def tell(self, task: Task, state: RoundsState, request: Request, values: Any) -> RoundsState:
         values, outputs = values if isinstance(values, tuple) else (values, None)
         seating: _Seating = request.memo
-        sizes = [lane.answers.values.size for lane in (state.searches, *state.strategies)]
+        sizes = [lane.collected.values.size for lane in (state.searches, *state.strategies)]
         places = jnp.split(seating.places, np.cumsum(sizes)[:-1])
 
         def served(method: Method, task: Task, lane: Lane, batch: Pending, at: jax.Array) -> Lane:
@@ -187,67 +236,30 @@ class Rounds(Method):
                 self.strategies, state.strategies, seating.strategies, places[1:], strict=True
             )
         )
-        used = jnp.stack([jnp.sum(own >= 0) for own in places]).astype(task.dtype)
-        lowest = jnp.stack([jnp.min(jnp.where(own >= 0, values[own], jnp.inf)) for own in places])
-        best, value = keep_best(state.best, state.best_value, request.points, values)
-        best = jnp.clip(best, task.lower, task.upper)
-        return self._charged(task, state, used, lowest, best)._replace(
+        lowest = [jnp.min(jnp.where(own >= 0, values[own], jnp.inf)) for own in places]
+        return state._replace(
             turn=jnp.int32(_PLAN),
-            rounds=state.rounds + 1,
-            best=best,
-            best_value=value,
-            polished_value=jnp.minimum(state.polished_value, lowest[0]),
+            incumbent=incumbents.observed(task, state.incumbent, request, values),
             searches=searches,
             strategies=strategies,
+            rounds=state.rounds + 1,
+            used=jnp.stack([jnp.sum(own >= 0, dtype=jnp.int32) for own in places]),
+            lowest=jnp.stack(lowest),
         )
 
-    def _charged(
-        self, task: Task, state: RoundsState, used: jax.Array, lowest: jax.Array, best: jax.Array
-    ) -> RoundsState:
-        """After a round in which each part `used` so many rows, and found that `lowest` value."""
-        full = task.dim * jnp.asarray([_LOCAL_GRACE] + [_GRACE] * len(self.strategies), task.dtype)
-        has_paid = is_clearly_below(task, lowest, state.best_value)
-        grace, lead = jnp.where(has_paid, full, jnp.maximum(state.grace - used, 0)), state.lead
-        shares, discount = long_run.terms(task, lead, self.shares, self.discount)
-        debts = state.debts + jnp.where(grace > 0, discount, 1) * used / shares
-        if lead is not None:
-            descents, finder = state.searches.state.descent, lax.argmin(lowest, 0, jnp.int32)
-            has_polished = (finder == 0) & (descents.leap[jnp.argmin(descents.value)] == 0)
-            finder = jnp.where(has_polished, -1, finder)
-            lead, debts = long_run.followed(task, lead, debts, used, best, finder)
-        return state._replace(debts=debts, grace=grace, lead=lead)
+
+def _lowest_search(state: RoundsState) -> jax.Array:
+    return index_of_least(state.searches.state.descent.value)
 
 
-def _adopted(strategy: Strategy, task: Task, lane: Lane, state: RoundsState) -> Lane:
-    """The lane with the best point, unless that would change a batch that is under way."""
-    if task.noisy and strategy.belief(task, lane.state) is not None:
-        return lane  # The lowest value is luck, and would only discourage it.
-    is_behind = state.best_value < strategy.parents(task, lane.state)[1][0]
-    adopted = strategy.adopt(task, lane.state, jnp.int32(0), state.best, state.best_value)
-    own = select(is_behind & (lane.served == 0), like(lane.state, adopted), lane.state)
-    return lane._replace(state=own)
-
-
-def _with_best(task: Task, state: RoundsState) -> Lane:
-    """The searches, told of the best point. The first idle one takes it, if it is unpolished."""
-    is_idle = multistart.is_idle(state.searches.state)
-    polishes = is_idle & (jnp.cumsum(is_idle, dtype=jnp.int32) == 1)
-    polishes &= is_clearly_below(task, state.best_value, state.polished_value)
-
-    def informed(lane: Lane, polishes: jax.Array) -> Lane:
-        own = lane.state._replace(best=state.best, best_value=state.best_value)
-        polishing = multistart.started(task, own, state.best, state.best_value)
-        lane = lane._replace(served=jnp.where(polishes, 0, lane.served))
-        own = select(polishes, polishing, own)
-        return lane._replace(state=select(lane.served == 0, own, lane.state))
-
-    return jax.vmap(informed)(state.searches, polishes)
+def _challenging_part(state: RoundsState) -> jax.Array:
+    return state.races % len(state.used)
 
 
 def _owners(state: RoundsState) -> tuple[np.ndarray, np.ndarray]:
     """For all lanes' rows in a line: whose each is, and which of its rows."""
-    searches, width = state.searches.answers.values.shape
-    widths = [width] * searches + [len(lane.answers.values) for lane in state.strategies]
+    searches, width = state.searches.collected.values.shape
+    widths = [width] * searches + [len(lane.collected.values) for lane in state.strategies]
     owners = np.repeat(np.arange(len(widths), dtype=np.int32), widths)
     return owners, np.concatenate([np.arange(width, dtype=np.int32) for width in widths])
 
@@ -255,10 +267,9 @@ def _owners(state: RoundsState) -> tuple[np.ndarray, np.ndarray]:
 def _first_places(state: RoundsState, left: jax.Array) -> jax.Array:
     """Lanes queue by their part's debt, and searches among themselves by their values."""
     values = state.searches.state.descent.value
-    favour = jnp.where(
-        values <= jnp.maximum(state.best_value, state.polished_value), _POLISH_FAVOUR, 1
+    debts = ledgers.priorities(
+        state.ledger, multistart.holds(state.searches.state, state.incumbent)
     )
-    debts = jnp.concatenate([favour * state.debts[0], state.debts[1:]])
     values = jnp.pad(values, (0, len(state.strategies)), constant_values=jnp.inf)
     is_ahead = jnp.tri(len(left), k=-1, dtype=bool)
     for rank in (values, debts):

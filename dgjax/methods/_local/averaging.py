@@ -5,7 +5,7 @@ the minimum. Central ones are exact on a quadratic at any spacing, so they can b
 stand clear of the noise. They also give each axis's curvature, which keeps the frame true.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from dgjax._problem.task import Task
 from dgjax._problem.trees import select
 from dgjax.methods._local import roughness
+from dgjax.methods._local.dg_metric import DGMetric
 from dgjax.methods._local.dg_metric_state import DGMetricState
 from dgjax.methods._local.metric import DenseMetric
 from dgjax.methods._numerics.draws import first_draw
@@ -30,27 +31,21 @@ from dgjax.methods.protocol import (
     like,
 )
 
-if TYPE_CHECKING:
-    from dgjax.methods._local.dg_metric import DGMetric
-
 _TAKE_OVER, _STENCIL, _TRY, _DESCEND = range(4)
 _NEAR = 0.05  # Of the spacing. Three points this close differ from a line by noise alone.
 _TYPICAL_BEND = 1.3  # The geometric mean of their second difference, for a deviation of 1.
 _WIDEST = 0.35  # Of a variable's width: the most that a stencil or a step moves it.
 _MOST_TRIALS = 4
 _DECREASE = 0.1  # Armijo's constant.
-_STRAIGHT = 0.7  # A step that gains this much of what the slope promises is too short.
-_LONGER, _SHORTER = 2.5, 0.3
+_SHORTER = 0.3
 
 # Tuned on the problems of Moré and Wild with up to 6 variables.
 _SIGNAL = 20.0  # The second difference along an axis, in deviations of the noise.
-_LEAST_SPACING = 0.25  # Of the last step.
 _NOISE_RATE = 0.3  # The weight of each new measurement of the noise.
 _MOST_SURPRISE = 30.0  # The most by which one measurement counts as above or below the last.
 _CLEAR = 3.0  # A change of this many deviations is real.
 _CURVATURES = 0.25, 16.0  # The range that is believed of one stencil.
-_ALIGNED = 0.2  # The cosine between successive gradients that shows a way still to go.
-_STALLS = 12  # Stencils without progress, times (1 + patience) squared.
+_STALLS = 48  # Stencils without progress, times 1 + patience.
 
 
 class AveragingState(NamedTuple):
@@ -68,16 +63,16 @@ class AveragingState(NamedTuple):
     spacing: jax.Array
     gradient: jax.Array
     stalls: Scalar
-    length: Scalar  # Of the trial, as a multiple of the gradient.
+    length: Scalar  # Of the trial, and then of the step, as a multiple of the gradient.
     trials: Scalar
-    taken: Scalar  # The best length so far, or 0.
-    taken_value: jax.Array
 
 
 class Averaging(LocalSearch):
     """`DGMetric` on a noisy task. It descends as far as it can, and this goes on from there."""
 
-    descent: "DGMetric"
+    state_revision: ClassVar[int] = 2
+
+    descent: DGMetric
 
     def init(
         self, task: Task, key: jax.Array, points: jax.Array, values: jax.Array
@@ -100,8 +95,6 @@ class Averaging(LocalSearch):
             stalls=number,
             length=number,
             trials=count,
-            taken=number,
-            taken_value=number,
         )
 
     def phases(self, task: Task) -> Phases:
@@ -140,7 +133,7 @@ class Averaging(LocalSearch):
             value_unit=unit,
             metric=descent.metric,
             noise=size / unit,
-            taken=0,
+            length=0,
         )
         return _spaced(task, state)
 
@@ -164,8 +157,6 @@ class Averaging(LocalSearch):
             value=centre,
             length=jnp.minimum(1 / (1 + learned.stalls / 2), _WIDEST / reach),
             trials=0,
-            taken=0,
-            taken_value=centre,
         )
         # An objective may take a key and make no use of it.
         is_exact = (state.stencils == 0) & ~_is_rough(task, state) & (near[0] == state.value)
@@ -177,36 +168,26 @@ class Averaging(LocalSearch):
     def _tell_trial(
         self, task: Task, state: AveragingState, request: Request, values: jax.Array
     ) -> AveragingState:
-        """A line search that believes only changes which stand clear of the noise."""
+        """Backtracks only from a rise that stands clear of the noise."""
         fall, margin = (state.value - values[0]) / state.value_unit, _CLEAR * state.noise
-        promised = state.length * jnp.sum(state.gradient**2)
-        is_good = jnp.where(
-            state.taken > 0, values[0] < state.taken_value, fall >= _DECREASE * promised - margin
-        )
-        is_short = (
-            is_good & (fall > jnp.maximum(_STRAIGHT * promised, margin)) & _is_rough(task, state)
-        )
-        goes_on = (is_short | (~is_good & (state.taken == 0))) & (state.trials + 1 < _MOST_TRIALS)
-        state = select(is_good, state._replace(taken=state.length, taken_value=values[0]), state)
-        again = state._replace(
-            length=state.length * jnp.where(is_short, _LONGER, _SHORTER), trials=state.trials + 1
-        )
-        return select(goes_on, again, like(state, self._step(task, state)))
+        is_good = fall >= _DECREASE * state.length * jnp.sum(state.gradient**2) - margin
+        again = state._replace(length=_SHORTER * state.length, trials=state.trials + 1)
 
-    def _step(self, task: Task, state: AveragingState) -> AveragingState:
-        fall = (state.value - state.taken_value) / state.value_unit
         # Under one key a smooth objective always falls, which says nothing of the other keys.
-        has_gained = (fall > _CLEAR * state.noise) & _is_rough(task, state)
+        has_gained = is_good & (fall > margin) & _is_rough(task, state)
         stalls = jnp.where(has_gained, jnp.minimum(state.stalls, 0), state.stalls)
-        shrinkage = jnp.clip(jnp.abs(state.taken_value / state.value), 1 / _MOST_SURPRISE**2, 1)
-        state = state._replace(
-            stage=jnp.where(stalls > _STALLS * (1 + self.descent.patience) ** 2, DONE, _STENCIL),
+        shrinkage = jnp.clip(jnp.abs(values[0] / state.value), 1 / _MOST_SURPRISE**2, 1)
+        length = jnp.where(is_good, state.length, 0)
+        stepped = state._replace(
+            stage=jnp.where(stalls > _STALLS * (1 + self.descent.patience), DONE, _STENCIL),
             draw=state.draw + 1,
-            x=_along(state, state.taken),
+            x=_along(state, length),
             noise=state.noise * jnp.where(has_gained, shrinkage**state.descent.noise.power, 1),
             stalls=stalls,
+            length=length,
         )
-        return _spaced(task, _turned(state))
+        is_over = is_good | (again.trials >= _MOST_TRIALS)
+        return select(is_over, like(state, _spaced(task, _turned(stepped))), again)
 
 
 def _is_rough(task: Task, state: AveragingState) -> jax.Array:
@@ -227,8 +208,7 @@ def _spaced(task: Task, state: AveragingState) -> AveragingState:
     """Sets the next stencil's spacing, and shortens any axis that would then reach too far."""
     noise = jnp.maximum(state.noise, task.eps * jnp.abs(state.value) / state.value_unit)
     noise = jnp.clip(noise, task.eps**2, 1 / task.eps)
-    step = state.taken * norm(state.gradient)
-    spacing = jnp.maximum(jnp.sqrt(_SIGNAL * noise), _LEAST_SPACING * step)
+    spacing = jnp.sqrt(_SIGNAL * noise)
     reach = spacing * jnp.max(jnp.abs(state.metric.axes) / _extent(task, state)[None], axis=1)
     state = state._replace(noise=noise, spacing=spacing)
     return _rescaled(state, jnp.minimum(1, _WIDEST / reach))
@@ -262,27 +242,18 @@ def _with_noise(state: AveragingState, near: jax.Array) -> AveragingState:
 def _learn(
     task: Task, state: AveragingState, ahead: jax.Array, behind: jax.Array
 ) -> AveragingState:
-    """Takes the gradient from the rises along the axes, and mends the frame."""
+    """Takes the gradient from the rises along the axes, and fits the frame to the curvatures."""
     is_finite = jnp.isfinite(ahead + behind)
     gradient = jnp.where(is_finite, (ahead - behind) / (2 * state.spacing), 0)
     curvatures = jnp.where(is_finite, (ahead + behind) / state.spacing**2, jnp.inf)
     factors = jnp.clip(curvatures, *_CURVATURES) ** -0.5
     # A wall or an outlier at one end of an axis must not send the step far the other way.
     gradient *= factors * jnp.minimum(1, _CURVATURES[1] / jnp.abs(curvatures))
-    step = -state.taken * state.gradient / factors
     state = _rescaled(state, factors)
-    error = state.noise / state.spacing  # Of each entry of a change in the gradient.
-
-    change = gradient - state.gradient
-    learned = state.metric.learn(step, change, gradient, jnp.ones_like(error))
-    is_clear = (jnp.sum(step * change) > _CLEAR * error * norm(step)) & _is_rough(task, state)
-    is_clear &= jnp.isfinite(norm(learned[1]))
+    error = state.noise / state.spacing  # Of each entry of the gradient.
 
     # Kesten's rule: the steps shrink each time that the gradient turns back.
     agreement = jnp.sum(gradient * state.gradient)
-    is_aligned = agreement > _ALIGNED * norm(gradient) * norm(state.gradient)
-    is_aligned &= (agreement > task.dim * error**2) & (state.taken > 0)
+    is_aligned = (agreement > task.dim * error**2) & (state.length > 0)
     stalls = jnp.maximum(state.stalls + jnp.where(is_aligned, -1, 1), -1)
-    metric, gradient = select(is_clear, learned, (state.metric, gradient))
-    stalls = jnp.where(is_clear & (agreement > 0), jnp.minimum(stalls, state.stalls), stalls)
-    return state._replace(metric=metric, gradient=gradient, stalls=stalls)
+    return state._replace(gradient=gradient, stalls=stalls)

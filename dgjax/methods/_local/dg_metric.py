@@ -11,7 +11,6 @@ from jax.typing import ArrayLike
 from dgjax._problem.task import Task
 from dgjax._problem.trees import select, static
 from dgjax.methods._local import line_search, noise_table, roughness, stencil
-from dgjax.methods._local.averaging import Averaging
 from dgjax.methods._local.bundle import add_gradient, bundle_of
 from dgjax.methods._local.dg_metric_state import (
     AFRESH,
@@ -31,6 +30,7 @@ from dgjax.methods._local.dg_metric_state import (
     first_spacing,
     from_base,
     margin,
+    stored_pairs,
 )
 from dgjax.methods._local.metric import DenseMetric, LimitedMetric
 from dgjax.methods._numerics.fold import fold, unfold
@@ -38,8 +38,6 @@ from dgjax.methods._numerics.wolfe import norm
 from dgjax.methods.protocol import DONE, LocalSearch, Phase, Phases, Request, like
 from dgjax.methods.settings import check_count, check_range
 
-_LARGEST_DENSE = 200  # Variables. Beyond, the metric's arithmetic outweighs a cheap objective.
-_MEMORY = 30
 _LONGEST_BUNDLE = 12
 
 # Margins over rounding.
@@ -71,6 +69,8 @@ class DGMetric(LocalSearch):
     that fails too it measures the noise, and goes on with differences that suit it, in the end
     central ones. Failing that it restarts: first nearby, then with wide stencils, for plateaus.
     On a noisy task it measures at once, and ends with averaged steps, which go below the noise.
+    With `parallel`, a step takes one round. With a loss or constraints a `ModelSearch` goes first,
+    with the same `radius`. This search, with all its settings, takes over if the models fail.
 
     Attributes:
         radius: The length of the first step, as a fraction of each variable's width.
@@ -98,15 +98,8 @@ class DGMetric(LocalSearch):
         check_count(self, "memory", 0)
         check_count(self, "bundle_size", 0)
 
-    def for_task(self, task: Task) -> LocalSearch:
-        return Averaging(descent=self) if task.noisy and not self._memory(task) else self
-
-    def _memory(self, task: Task) -> int:
-        usual = 0 if task.dim <= _LARGEST_DENSE else _MEMORY
-        return usual if self.memory is None else self.memory
-
     def _round_metric(self, task: Task, radius: ArrayLike) -> DenseMetric | LimitedMetric:
-        memory = self._memory(task)
+        memory = stored_pairs(task, self.memory)
         lengths = jnp.asarray(radius * task.width, task.dtype)
         return (LimitedMetric if memory else DenseMetric).round(lengths, memory)
 
@@ -215,30 +208,17 @@ class DGMetric(LocalSearch):
         unit = jnp.where(state.value_unit > 0, state.value_unit, 1)
         walking = state._replace(turn=WALK, probe_value=value, walked=0)
 
-        at_base = select(
-            jnp.isfinite(value),
-            state._replace(value=value, trial_value=value, probing=SLOPE),
-            state._replace(turn=RESTART),
-        )
-        # The function may fail where the start was moved to. Then it is taken as it was given.
-        was_moved = (state.descents == 0) & jnp.any(state.x != state.start)
-        at_base = select(was_moved & ~jnp.isfinite(value), state._replace(x=state.start), at_base)
-
         rise = (value - state.value) / unit
         shortened = line_search.shorten(line, rise, slope, self._shortest(state))
         no_descent = line_search.is_exhausted(line, self._shortest(state))
-        can_gather = jnp.isfinite(value) & (state.bundle is not None) & (state.noise.size == 0)
+        stuck_turn = jnp.where(self._can_gather(state, value), WALK, self._measure(task))
         at_trial = select(
             line_search.decreases_enough(line, rise, slope, _DECREASE),
             state._replace(trial_value=value, probing=SLOPE),
-            select(
-                no_descent,
-                walking._replace(turn=jnp.where(can_gather, WALK, self._measure(task))),
-                state._replace(line=shortened),
-            ),
+            select(no_descent, walking._replace(turn=stuck_turn), state._replace(line=shortened)),
         )
 
-        slope_here = (value - state.trial_value) / unit * state.step_length / self._spacing(state)
+        slope_here = self._slope_at_probe(state, value)
         flattening = jnp.where(state.descents == 0, _FIRST_FLATTENING, _FLATTENING)
         at_slope = select(
             (line.length == 0)
@@ -247,9 +227,22 @@ class DGMetric(LocalSearch):
             walking,
             state._replace(line=line_search.lengthen(line, slope_here, slope), probing=TRIAL),
         )
-        return select(
-            state.probing == BASE, at_base, select(state.probing == TRIAL, at_trial, at_slope)
-        )
+        on_line = select(state.probing == TRIAL, at_trial, at_slope)
+        return select(state.probing == BASE, self._at_base(state, value), on_line)
+
+    def _at_base(self, state: DGMetricState, value: jax.Array) -> DGMetricState:
+        """The function may fail where the start was moved to. Then it is taken as it was given."""
+        was_moved = (state.descents == 0) & jnp.any(state.x != state.start)
+        failed = select(was_moved, state._replace(x=state.start), state._replace(turn=RESTART))
+        known = state._replace(value=value, trial_value=value, probing=SLOPE)
+        return select(jnp.isfinite(value), known, failed)
+
+    def _slope_at_probe(self, state: DGMetricState, value: jax.Array) -> jax.Array:
+        unit = jnp.where(state.value_unit > 0, state.value_unit, 1)
+        return (value - state.trial_value) / unit * state.step_length / self._spacing(state)
+
+    def _can_gather(self, state: DGMetricState, value: jax.Array) -> jax.Array | bool:
+        return state.bundle is not None and jnp.isfinite(value) & (state.noise.size == 0)
 
     def _ask_walk(self, task: Task, state: DGMetricState) -> Request:
         _, width = stencil.batch_shape(task.dim)

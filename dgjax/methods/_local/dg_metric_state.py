@@ -18,6 +18,8 @@ PROBE, WALK, LEARN, RESTART, GATHER = range(5)  # The phase that measures noise 
 BASE, TRIAL, SLOPE = range(3)
 FORWARD, AHEAD, BEHIND = range(3)
 AFRESH = -1  # In place of a count of failures: the restart is to be like the first start.
+_LARGEST_DENSE = 200  # Variables. Beyond, the metric's arithmetic outweighs a cheap objective.
+_MEMORY = 30
 _FIRST_ULPS, _LATER_ULPS = 64, 16  # The least that a difference moves x, in its last place.
 _MARGIN_POWER = 0.4  # Of eps: the fold's margin. A wide one would bend a straight kink.
 _SPACING = 0.7  # Of the root of the rounding error. Tuned on the nonsmooth suite.
@@ -56,6 +58,19 @@ class DGMetricState(NamedTuple):
     side: Scalar  # FORWARD, or which half of a central difference is next.
     half: jax.Array  # The gradient from its first half.
     widening: Scalar  # Of the next table that measures the noise.
+
+
+def stored_pairs(task: Task, memory: int | None) -> int:
+    """For the setting `memory`: the secant pairs of a limited metric, or 0 for a dense one."""
+    usual = 0 if task.dim <= _LARGEST_DENSE else _MEMORY
+    return usual if memory is None else memory
+
+
+def with_metric(task: Task, state: DGMetricState, metric: DenseMetric) -> DGMetricState:
+    """For a descent that is about to begin, where the function's shape is known."""
+    state = state._replace(metric=metric)
+    finest = jnp.maximum(jnp.sqrt(task.eps), resolution(task, state))
+    return from_base(task, state._replace(finest=finest))
 
 
 def from_base(task: Task, state: DGMetricState) -> DGMetricState:

@@ -19,7 +19,7 @@ from dgjax.methods._numerics.random import (
     uniform_from_words,
 )
 from dgjax.methods._strategies import cma_noise, cma_search
-from dgjax.methods._strategies.cma_noise import Watch
+from dgjax.methods._strategies.cma_noise import Uncertainty
 from dgjax.methods._strategies.cma_rates import Rates, rates_for
 from dgjax.methods._strategies.cma_search import Generation, Search
 from dgjax.methods._strategies.cma_state import CMAState, is_spent, marked
@@ -38,7 +38,6 @@ _SMALLEST_STEP = 0.01  # Of `step_size`, for a small run.
 _LARGEST_POWER = 0.75  # Of the largest float: how far out a search may go.
 
 # Tuned on Pendulum and on functions like those of bbob-noisy.
-_TWIN_OFFSET = 1e-4  # In deviations.
 _NOISY_REACH = 10.0  # An open variable's box, in widths. Noise hides that steps are too short.
 
 
@@ -178,16 +177,14 @@ class CMAES(Strategy):
         return task.stochastic and not self._is_diagonal(task)
 
     def _ask_again(self, task: Task, state: CMAState) -> Request:
-        """The first batch, maybe a twin of one child, and a duel if an earlier run is ahead."""
+        """The first batch, and maybe a twin of one child."""
         watch, batch = state.watch, self._sizes(task)[0]
         assert watch is not None
         normals, count = state.normals[:batch], jnp.int32(batch)
         if self._has_twin(task):
-            normals = jnp.concatenate([normals, normals[:1] + _TWIN_OFFSET])
+            normals = jnp.concatenate([normals, normals[:1] + cma_noise.TWIN_OFFSET])
             count += cma_noise.wants_twin(watch).astype(jnp.int32)
-        rivals = fold(task, jnp.stack([watch.average, watch.kept]))
-        points = jnp.concatenate([_children(task, state.search, normals), rivals])
-        return Request(points, jnp.where(watch.leads, count, len(points)), draw=watch.draw + 1)
+        return Request(_children(task, state.search, normals), count, draw=watch.draw + 1)
 
     def _tell_again(
         self, task: Task, state: CMAState, request: Request, values: jax.Array
@@ -195,7 +192,7 @@ class CMAES(Strategy):
         assert state.watch is not None
         batch = self._sizes(task)[0]
         watch = cma_noise.compared(
-            state.watch, state.values[:batch], values, state.sampled, task.eps
+            state.watch, state.values[:batch], values[:batch], state.sampled, task.eps
         )
         if self._has_twin(task):
             watch = cma_noise.twinned(watch, values[0], values[batch])
@@ -303,7 +300,7 @@ class CMAES(Strategy):
         return state._replace(search=search, elite=point, elite_value=value, watch=watch)
 
 
-def _after_one_key(watch: Watch) -> jax.Array:
+def _after_one_key(watch: Uncertainty) -> jax.Array:
     return jnp.where(watch.keys > 1, _AVERAGE, _UPDATE).astype(jnp.int32)
 
 

@@ -7,13 +7,12 @@ import jax.numpy as jnp
 
 from dgjax._problem.task import Task
 from dgjax.methods._strategies import cma_noise, cma_search
-from dgjax.methods._strategies.cma_noise import Watch
+from dgjax.methods._strategies.cma_noise import Uncertainty
 from dgjax.methods._strategies.cma_search import Generation, Search
 from dgjax.methods.protocol import Scalar
 
 # Tuned on instances 1 to 5 of BBOB.
 _PATIENCE = 30  # Idle generations, and as many again for each variable per child.
-_FLAT_ULPS, _FLAT_GENERATIONS = 30, 3  # A spread of values that is only rounding, and how long.
 _FROZEN_ULPS = 4  # A deviation that no longer moves the mean.
 _YOUTH, _HOPELESS = 10, 0.01  # Older runs must move their values by this share of their lag.
 _NEWS = 1e-3  # Of a generation's spread: the least gain of the elite that counts.
@@ -40,7 +39,7 @@ class CMAState(NamedTuple):
     elite_value: jax.Array
     marked_value: jax.Array  # The elite's, after the last generation.
     marked_spread: jax.Array
-    watch: Watch | None  # On a noisy task.
+    watch: Uncertainty | None  # On a noisy task.
 
 
 def marked(state: CMAState, search: Search, generation: Generation) -> CMAState:
@@ -54,8 +53,8 @@ def marked(state: CMAState, search: Search, generation: Generation) -> CMAState:
 def is_spent(task: Task, state: CMAState, search: Search, generation: Generation) -> jax.Array:
     """Whether to restart. No test depends on the objective's scale."""
     spread, eps, watch = generation.median - generation.lowest, task.eps, state.watch
-    flat = spread <= _FLAT_ULPS * eps * jnp.abs(generation.lowest)
-    flat &= search.idle >= _FLAT_GENERATIONS
+    flat = spread <= cma_noise.FLAT_ULPS * eps * jnp.abs(generation.lowest)
+    flat &= search.idle >= cma_noise.FLAT_GENERATIONS
     stagnant = search.idle > _PATIENCE + _PATIENCE * task.dim // state.sampled
     if watch is not None:
         # Where values change with the key as much as with the point, a record is only luck.

@@ -1,10 +1,12 @@
 """A trust-region search on linear models of the residuals and the constraints."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 
 from dgjax._problem.task import Task
-from dgjax._problem.trees import select
+from dgjax._problem.trees import blank, select
 from dgjax.methods._local.dg_metric import DGMetric
 from dgjax.methods._local.models import planning, secants, stencils, trials
 from dgjax.methods._local.models.model import Merit, Model, num_terms, rows_of
@@ -22,7 +24,6 @@ from dgjax.methods._phases import late
 from dgjax.methods.protocol import (
     DONE,
     LocalSearch,
-    Method,
     Outputs,
     Phase,
     Phases,
@@ -32,7 +33,6 @@ from dgjax.methods.protocol import (
 )
 from dgjax.methods.settings import check_kind, check_range
 
-_MOST_VARIABLES = 300  # A step costs about 15 factorisations of n columns.
 _MOST_STENCIL_ROUNDS = 4  # A longer stencil is too dear to send with a trial that may fail.
 # Two kinks, or a long run of retreats. Tuned on the nonsmooth suite and on bbob-constrained.
 _KINK_STRIKES, _MOST_STRIKES = 6, 10
@@ -43,14 +43,15 @@ Told = tuple[jax.Array, Outputs]
 
 
 class ModelSearch(LocalSearch):
-    """A local search that models each residual and each constraint apart.
+    """A local search that models each residual and each constraint apart: `"dg-model"`.
 
     One stencil of n points gives the slopes of all of them. A step minimises the loss and the
     penalty of those linear models, with their kinks exact, plus a learned curvature, within the
     box and a trust region. Each trial then updates the models, to correct a miss or to go on
     without a new stencil. When steps keep failing, the differences widen, for noise. If that does
     not help, the outputs are themselves kinked, and another search takes over. With `parallel`,
-    each trial comes with its stencil. `"auto"` uses it whenever there is a loss or a constraint.
+    each trial comes with its stencil. `"auto"` and `"dg-metric"` use it whenever there is a loss or
+    a constraint.
 
     Attributes:
         radius: The first trust region, as a fraction of each variable's width.
@@ -77,9 +78,6 @@ class ModelSearch(LocalSearch):
         check_range(self, "coarse", 0, closed=True)
         check_kind(self, "fallback", LocalSearch)
 
-    def for_task(self, task: Task) -> Method:
-        return self.fallback.for_task(task) if task.dim > _MOST_VARIABLES else self
-
     def init(self, task: Task, key: jax.Array, points: jax.Array, values: jax.Array) -> ModelState:
         first = jnp.argmin(values)
         x, value = jnp.clip(points[first], task.lower, task.upper), values[first]
@@ -95,6 +93,7 @@ class ModelSearch(LocalSearch):
         )
         chance, place = uniform_from_words(random_words(key, 1, 2)[0], task.dtype)
         span = _SPANS[0] + (_SPANS[1] - _SPANS[0]) * place
+        begun = functools.partial(self.fallback.init, task)
         return ModelState(
             turn=jnp.int32(MEASURE),
             key=key,
@@ -124,11 +123,11 @@ class ModelSearch(LocalSearch):
             first_fall=number,
             is_stationary=no,
             strikes=count,
-            fallback=self.fallback.for_task(task).init(task, key, x[None], value[None]),
+            fallback=blank(jax.eval_shape(begun, key, x[None], value[None])),
         )
 
     def phases(self, task: Task) -> Phases:
-        fallback = self.fallback.for_task(task).phases(task)
+        fallback = self.fallback.phases(task)
         return (
             Phase(_ask_stencil, _tell_stencil, common=True, outputs=True),
             Phase(_ask_trial, _tell_trial, common=True, outputs=True),
@@ -140,20 +139,21 @@ class ModelSearch(LocalSearch):
         )
 
     def turn(self, task: Task, state: ModelState) -> jax.Array:
-        own = self.fallback.for_task(task).turn(task, state.fallback)
+        own = self.fallback.turn(task, state.fallback)
         falling_back = jnp.where(own == DONE, DONE, FALL_BACK + own)
         return jnp.where(state.turn == FALL_BACK, falling_back, state.turn)
 
     def iterations(self, state: ModelState) -> jax.Array:
-        return state.stencils
+        later = self.fallback.iterations(state.fallback)
+        return state.stencils if later is None else state.stencils + later
 
     def belief(self, task: Task, state: ModelState) -> jax.Array | None:
-        theirs = self.fallback.for_task(task).belief(task, state.fallback)
+        theirs = self.fallback.belief(task, state.fallback)
         return None if theirs is None else jnp.where(state.turn == FALL_BACK, theirs, state.best.x)
 
     def _hand_over(self, task: Task, state: ModelState) -> ModelState:
         x, _, value = state.best
-        fallback = self.fallback.for_task(task).init(task, state.key, x[None], value[None])
+        fallback = self.fallback.init(task, state.key, x[None], value[None])
         return state._replace(turn=FALL_BACK, fallback=fallback)
 
 

@@ -15,7 +15,6 @@ _LEAST_FIT, _MOST_FIT = 0.1, 100.0  # Of the curvature along one trial.
 
 # Tuned on the problems of Moré and Wild.
 _LEAST_LOSS_SIZING = 0.01  # Lets Gauss-Newton take over again as the residuals vanish.
-_NEW_CURVATURE = 10.0  # This many times what was expected.
 
 # Tuned on the nonsmooth suite, so that smooth problems seldom meet all three.
 _JUMP = 0.1  # Of the outputs' slopes, in their sum.
@@ -65,7 +64,7 @@ def _sized(
         return jnp.where(ratio == jnp.inf, jnp.diag(even), sized)
     # A curvature that is new is spread as the residuals' slopes are, which suits any units.
     slopes = jacobian[: num_terms(task)]
-    spread = jnp.where(ratio > _NEW_CURVATURE, curvature / jnp.sum((slopes @ step) ** 2), 0)
+    spread = jnp.where(ratio > 1, curvature / jnp.sum((slopes @ step) ** 2), 0)
     kept = jnp.clip(jnp.nan_to_num(ratio), _LEAST_LOSS_SIZING, 1)
     return triangle(jnp.sqrt(kept) * root, jnp.sqrt(spread) * slopes)
 

@@ -6,14 +6,16 @@ import jax
 import jax.numpy as jnp
 
 from dgjax._problem.task import Task
-from dgjax.methods._local.models.model import is_free
+from dgjax.methods._local.models.model import is_free, num_terms
 from dgjax.methods._local.models.state import HAND_OVER, LEARN, MEASURE, ModelState
+from dgjax.methods._numerics.wolfe import norm
 
 # Level 0 is forward differences. The others are central, each wider than the last.
 FOR_NOISE, WIDEST = 2, 3
 _POWERS = 0.5, 0.4, 0.27, 0.15  # Of eps: each level's spacing, as a fraction of the scale.
 _LEAST_FRACTIONS = 0.0, 0.0, 1e-3, 0.03  # For values with about 6 and about 3 good digits.
 _LEAST_SCALE = 0.05  # In widths: the length on which a variable near 0 is taken to matter.
+_SIGNAL, _WIDEST = 20.0, 0.25  # Under noise: the aim in deviations, and the limit as a fraction.
 
 
 class Stencil(NamedTuple):
@@ -32,8 +34,22 @@ def spacings(task: Task, state: ModelState, x: jax.Array) -> jax.Array:
     size, room = jnp.abs(x), task.upper - task.lower
     scale = jnp.minimum(jnp.maximum(size, _LEAST_SCALE * task.width), room)
     spacing = jnp.maximum(jnp.maximum(task.eps**power, least) * scale, state.span * task.width)
+    if task.deviations is not None and not task.stochastic:  # A shared key cancels most noise.
+        spacing = jnp.maximum(spacing, jnp.minimum(_clear_of_noise(task, state), _WIDEST * scale))
     # Far from 0 in a narrow box, rounding in x itself calls for more.
     return jnp.minimum(jnp.maximum(spacing, jnp.sqrt(task.eps * size) * jnp.sqrt(scale)), room / 4)
+
+
+def _clear_of_noise(task: Task, state: ModelState) -> jax.Array:
+    """The moves that change the noisy outputs by `_SIGNAL` deviations, going by the last slopes."""
+    assert task.deviations is not None
+    count, slopes = num_terms(task), state.measured.jacobian
+    deviations = task.deviations[len(task.deviations) - len(slopes) :]
+    # The terms count as one output, since each residual's own estimate is rough.
+    sizes = jnp.vstack([norm(slopes[:count].T), jnp.abs(slopes[count:])])
+    noise = jnp.append(norm(deviations[:count]), deviations[count:])[:, None]
+    clearest = jnp.max(jnp.where(noise > 0, sizes / noise, 0), axis=0)
+    return jnp.where(jnp.any(noise > 0), _SIGNAL / clearest, 0)
 
 
 def around(task: Task, state: ModelState, x: jax.Array) -> Stencil:

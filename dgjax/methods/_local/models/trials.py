@@ -15,10 +15,8 @@ from dgjax.methods.protocol import DONE
 _ENOUGH, _POOR, _GOOD = 0.01, 0.25, 0.5
 _SHRINKAGE, _GROWTH = 0.5, 2.0
 _EXACT, _EXACT_GROWTH = 0.01, 10.0  # A linear problem may be solved many widths away.
-_LEAST_SHRINKAGE = 0.03
 
 # Tuned on instances 2 and 3 of bbob-constrained, and on the problems of Moré and Wild.
-_LAG = 10.0  # The radius follows shorter steps down, this far behind.
 _MOST_CORRECTIONS = 6
 _CLOSING = 0.5  # A further correction needs the last to have cut the shortfall to this share.
 _CORRECTED_RETREATS = 2  # After this many, the model and not the curvature is at fault.
@@ -102,8 +100,7 @@ def _next_radius(state: ModelState, ratio: jax.Array, size: jax.Array) -> jax.Ar
     """Only a step of the measured model can shrink it."""
     growth = jnp.where(jnp.abs(ratio - 1) < _EXACT, _EXACT_GROWTH, _GROWTH)
     radius = jnp.where(ratio > _GOOD, jnp.maximum(state.radius, growth * size), state.radius)
-    trailing = jnp.minimum(radius, jnp.maximum(_LAG * size, radius / _LAG))
-    return jnp.where(state.is_fresh, jnp.where(ratio < _POOR, _SHRINKAGE * size, trailing), radius)
+    return jnp.where(state.is_fresh & (ratio < _POOR), _SHRINKAGE * size, radius)
 
 
 def retreat(task: Task, state: ModelState, first_radius: float) -> ModelState:
@@ -117,7 +114,7 @@ def retreat(task: Task, state: ModelState, first_radius: float) -> ModelState:
     # Kinks and noise can make a model look stationary, and both show in failed steps.
     is_certain = state.is_stationary & (state.strikes == 0) & (state.level < stencils.FOR_NOISE)
     ending = jnp.where(is_certain & (not task.noisy), DONE, HAND_OVER)
-    shrinkage = jnp.maximum(_SHRINKAGE ** (state.retreats + 1).astype(task.dtype), _LEAST_SHRINKAGE)
+    shrinkage = _SHRINKAGE ** (state.retreats + 1).astype(task.dtype)
     wider = jnp.minimum(first_radius, _WIDER_RADIUS * spacing)
     retreated = state._replace(
         turn=jnp.where(is_spent, jnp.where(widens, MEASURE, ending), PLAN),

@@ -101,7 +101,7 @@ class Gathered(Generic[State]):
 
     @property
     def state(self) -> State:
-        sources = {name: iter(_unstack(vector)) for name, vector in self.scalars.items()}
+        sources = {name: iter(jnp.unstack(vector)) for name, vector in self.scalars.items()}
         arrays = iter(self.arrays)
         return self.treedef.unflatten(next(sources[g] if g else arrays) for g in self.groups)
 
@@ -161,12 +161,6 @@ def _by_group(groups: tuple[str | None, ...], leaves: list[jax.Array]) -> dict[A
     for group, leaf in zip(groups, leaves, strict=True):
         members.setdefault(group, []).append(leaf)
     return members
-
-
-@jax.jit
-def _unstack(vector: jax.Array) -> list[jax.Array]:
-    """Jitted, so that it is traced once and not in every phase."""
-    return list(vector)
 
 
 def _overwrite(vector: jax.Array, changes: dict[int, jax.Array]) -> jax.Array:

@@ -1,4 +1,4 @@
-"""The course of a search: its start, the method's own phases, and the reviews between them."""
+"""The outer loop of a search: its start, the method's own phases, and the reviews between them."""
 
 import dataclasses
 import functools
@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from dgjax._problem import penalty
 from dgjax._problem.task import Task, decode, encode
 from dgjax._problem.trees import select
+from dgjax._run.constraints import Constraints, is_calibrated
 from dgjax._run.job import Job
-from dgjax._run.review import Constraints, is_calibrated
 from dgjax._run.state import CONVERGED, REVIEW, SEARCH, START, Answers, RunState
 from dgjax.methods._numerics.random import key_at
 from dgjax.methods._phases import map_phases
 from dgjax.methods.protocol import DONE, Method, Outputs, Phase, Request, flatten_phases, like
 
 
-class Course:
+class OuterLoop:
     """Its phases act on a `RunState` and are told `Answers`. The start asks in users' units."""
 
     def __init__(self, job: Job, task: Task, method: Method, key: jax.Array) -> None:
@@ -109,18 +109,19 @@ class Course:
         state, merits = self._merits(state, answers)
         points, key = request.memo
         method = self._method.init(task, key, points, merits[: len(points)])
-        return self._searching(state.with_search(method=like(state.search.method, method)))
+        state = state.with_search(stage=SEARCH, method=like(state.search.method, method))
+        return self._searching(state)
 
     def _lifted(self, phase: Phase) -> Phase:
         """A phase of the method, as one of the run."""
 
         def ask(task: Task, state: RunState) -> Request:
             assert phase.ask is not None
-            return phase.ask(task, state.search.method)
+            return phase.ask(_with_noise(task, state), state.search.method)
 
         def think(task: Task, state: RunState, *answer: object) -> RunState:
-            method = like(state.search.method, phase.tell(task, state.search.method, *answer))
-            return self._searching(state.with_search(method=method))
+            method = phase.tell(_with_noise(task, state), state.search.method, *answer)
+            return self._searching(state.with_search(method=like(state.search.method, method)))
 
         def tell(task: Task, state: RunState, request: Request, answers: Answers) -> RunState:
             state, merits = self._merits(state, answers)
@@ -140,8 +141,7 @@ class Course:
 
     def _outputs(self, state: RunState, answers: Answers) -> Outputs:
         if self.constraints:
-            assert state.search.penalty is not None
-            return self.constraints.outputs(state.search.penalty, answers)
+            return self.constraints.outputs(state, answers)
         none = jnp.zeros(0, self._task.dtype)
         return Outputs(answers.values, answers.residuals, answers.constraints, none, none, none)
 
@@ -155,8 +155,9 @@ class Course:
         return jnp.where((space.lower < space.upper)[None], sign * answers.gradients * stretch, 0)
 
     def _searching(self, state: RunState) -> RunState:
-        is_due = self.constraints.is_due(state) if self.constraints else False
-        return state.with_search(stage=jnp.where(is_due, REVIEW, SEARCH))
+        if self.constraints is None:
+            return state
+        return state.with_search(stage=jnp.where(self.constraints.is_due(state), REVIEW, SEARCH))
 
     def _has_converged(self, state: RunState) -> jax.Array:
         return self._own_turn(state) == DONE
@@ -182,3 +183,7 @@ class Course:
             state, restarts = self.constraints.under(state, weights), restarts | is_stale
         state = state.with_search(stage=jnp.where(converged, CONVERGED, SEARCH))
         return self.restarted(state, restarts)
+
+
+def _with_noise(task: Task, state: RunState) -> Task:
+    return dataclasses.replace(task, deviations=state.noise.deviations) if task.noisy else task

@@ -8,12 +8,14 @@ from dgjax._problem.constraints import excess_of, spread_ranges
 from dgjax._problem.penalty import Penalty
 from dgjax._problem.task import Task, encode
 from dgjax._problem.trees import select
+from dgjax._run import noise
 from dgjax._run.job import Job
 from dgjax._run.state import Answers, RunState
 from dgjax.methods._numerics.random import key_at
 from dgjax.methods.protocol import Method, Outputs, Request
 
 _SURVEY_STREAM = 2**31 + 1
+_CLEAR_RANGE = 10  # In deviations. Noise alone gives a survey a range of about 3.
 
 
 class Constraints:
@@ -24,16 +26,31 @@ class Constraints:
         self._key = jax.random.fold_in(key, _SURVEY_STREAM)
         self.range = spread_ranges(job.ranges, job.sizes.constraints, task.dtype)
 
+    def penalty(self, state: RunState) -> Penalty:
+        """The state's, with room for noise in the constraints.
+
+        The search aims inside an inequality, and at the middle of an equality's wider tolerance.
+        """
+        weights = state.search.penalty
+        assert weights is not None
+        if not self._task.noisy:
+            return weights
+        margins = noise.margins(self._task, state.noise, state.record.nfev)
+        weights = weights._replace(tolerances=jnp.maximum(weights.tolerances, margins))
+        room = (self.range.high - self.range.low) / 2 + self._allowance(weights)
+        return weights._replace(margins=jnp.maximum(weights.margins, jnp.minimum(margins, room)))
+
     def excess(self, weights: Penalty, rows: jax.Array) -> jax.Array:
         """How far each value is from feasible; negative inside."""
         return excess_of(rows, self.range.low, self.range.high) - self._allowance(weights)[None]
 
-    def violations(self, weights: Penalty, values: jax.Array, rows: jax.Array) -> jax.Array:
+    def violations(self, state: RunState, values: jax.Array, rows: jax.Array) -> jax.Array:
         """A point without a value ranks last, unless `keep_feasible` is why it has none."""
         counts = values < jnp.inf
         if self._job.keeps_feasible:
             counts |= self.range.forbids(rows)
-        return jnp.where(counts, jnp.max(self.excess(weights, rows), axis=1, initial=0), jnp.inf)
+        excess = self.excess(self.penalty(state), rows)
+        return jnp.where(counts, jnp.max(excess, axis=1, initial=0), jnp.inf)
 
     def calibrated(self, weights: Penalty, answers: Answers) -> Penalty:
         """From the last rows of the first batch, unless that has been done."""
@@ -48,8 +65,8 @@ class Constraints:
 
     def merits(self, state: RunState, answers: Answers) -> tuple[Penalty, jax.Array]:
         """The values that the method sees, and the penalty with its leader brought up to date."""
-        weights = state.search.penalty
-        assert weights is not None
+        stored, weights = state.search.penalty, self.penalty(state)
+        assert stored is not None
         excess = self.excess(weights, answers.constraints)
         weights, merits = penalty.penalise(weights, answers.values, excess)
         if self._job.keeps_feasible:
@@ -57,9 +74,10 @@ class Constraints:
             kept = jnp.where(self.range.keep_feasible[None], excess + weights.margins[None], 0)
             distances = jnp.sum(weights.weights[None] * jnp.maximum(kept, 0), axis=1)
             merits = jnp.where(state.record.fun == jnp.inf, distances, merits)
-        return weights, merits
+        return weights._replace(margins=stored.margins, tolerances=stored.tolerances), merits
 
-    def outputs(self, weights: Penalty, answers: Answers) -> Outputs:
+    def outputs(self, state: RunState, answers: Answers) -> Outputs:
+        weights = self.penalty(state)
         reach = self._allowance(weights) - weights.margins
         return Outputs(
             objective=answers.values,
@@ -92,7 +110,12 @@ class Constraints:
         assert before is not None
         assert record.violation is not None
         around, probed = jnp.split(survey.constraints, [penalty.SAMPLE_SIZE])
-        sample = survey.values[: penalty.SAMPLE_SIZE], self.excess(before, around)
+        excess = self.excess(before, around)
+        if task.noisy:  # A spread that is mostly noise would make a weight look too heavy.
+            deviations = noise.of_constraints(task, state.noise.deviations)
+            is_clear = jnp.ptp(excess, axis=0) > _CLEAR_RANGE * deviations
+            excess = jnp.where((is_clear | (deviations == 0))[None], excess, jnp.nan)
+        sample = survey.values[: penalty.SAMPLE_SIZE], excess
         old = self._allowance(before)
         new = tolerance.refitted(task, old, self._totals, probed, before.leader_excess)
         changes = self._has_default_tolerance & (new != old)

@@ -1,4 +1,4 @@
-"""Every combination of noise, `parallel`, `loss`, a constraint and an integer, on one small problem.
+"""Every combination of noise, `parallel`, `loss`, a constraint and an integer, on one problem.
 
     python -m experiments.combinations
 

@@ -14,6 +14,7 @@ import json
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -78,7 +79,7 @@ def _pycma(factor: int, case: NoisyCase, budget: int, rng: np.random.Generator) 
     return strategy.result.xfavorite
 
 
-def _dgjax(method: str, case: NoisyCase, budget: int, rng: np.random.Generator) -> np.ndarray:
+def _dgjax(method: Any, case: NoisyCase, budget: int, rng: np.random.Generator) -> np.ndarray:
     import dgjax
 
     key = int(rng.integers(2**30))
@@ -98,7 +99,7 @@ PEERS: dict[str, Solver] = {
 }
 
 
-def _labels(suite: str, instance: int) -> Iterator[str]:
+def labels(suite: str, instance: int) -> Iterator[str]:
     """Each is "problem/noise/instance"."""
     if suite == "more-wild":
         names, kinds = noisy_problems.more_wild(), noisy_problems.KINDS
@@ -107,7 +108,7 @@ def _labels(suite: str, instance: int) -> Iterator[str]:
         yield from (f"{f}/{noisy_problems.bbob_noise(f)}/{instance}" for f in range(101, 131))
 
 
-def run(suite: str, solver: str, label: str) -> float:
+def run(suite: str, solver: Any, label: str) -> float:
     """The score of a peer or a dgjax method on one case."""
     problem, kind, instance = label.split("/")
     noise, rng = np.random.default_rng(list(label.encode())).spawn(2)
@@ -117,7 +118,7 @@ def run(suite: str, solver: str, label: str) -> float:
     else:
         case = noisy_problems.bbob_case(int(problem), int(instance))
         budget = int(suite.removeprefix("bbob-")) * case.dim
-    solve = PEERS.get(solver, functools.partial(_dgjax, solver))
+    solve = PEERS.get(str(solver), functools.partial(_dgjax, solver))
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         return case.score(solve(case, budget, rng))
@@ -161,7 +162,7 @@ def main() -> None:
             path.unlink(missing_ok=True)
         stored = _read(path)
         for instance in options.instances or instances:
-            for label in (new for new in _labels(options.suite, instance) if new not in stored):
+            for label in (new for new in labels(options.suite, instance) if new not in stored):
                 score = round(run(options.suite, solver, label), 3)
                 with path.open("a") as file:
                     print(json.dumps({"case": label, "score": score}), file=file)

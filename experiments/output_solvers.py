@@ -13,9 +13,10 @@ import numpy as np
 from scipy import optimize
 
 import dgjax
-from dgjax.methods import DGMetric
+from dgjax.methods import DGMetric, Method
 from experiments.output_suites import Meter, Problem
 
+_AUTO = dgjax.methods.get("auto")
 _PADDING = 80  # Residuals are padded with zeros to a multiple of this, to compile fewer programs.
 
 
@@ -30,7 +31,7 @@ def _starts(problem: Problem, meter: Meter, rng: np.random.Generator) -> Iterato
 
 
 class _Unmodelled(DGMetric):
-    """A portfolio adds models to `DGMetric` itself, and not to a subclass."""
+    """`DGMetric` itself gets models, and a subclass does not."""
 
 
 def _optimizer(problem: Problem, rng: np.random.Generator, **options: object) -> dgjax.Optimizer:
@@ -38,9 +39,7 @@ def _optimizer(problem: Problem, rng: np.random.Generator, **options: object) ->
     return dgjax.Optimizer(x0=problem.x0, key=int(rng.integers(2**30)), **options)
 
 
-def _auto(problem: Problem, meter: Meter, rng: np.random.Generator, models: bool = True) -> None:
-    method = dgjax.methods.get("auto")
-    method = method if models else method.replace(local=_Unmodelled(**vars(method.local)))
+def _dgjax(method: Method, problem: Problem, meter: Meter, rng: np.random.Generator) -> None:
     optimizer = _optimizer(problem, rng, method=method, loss=problem.loss)
     while not optimizer.done:
         rows = meter.batch(optimizer.ask())
@@ -124,8 +123,10 @@ def _slsqp_epigraph(problem: Problem, meter: Meter, rng: np.random.Generator) ->
 
 
 SOLVERS = {
-    "auto": _auto,
-    "auto-without-models": functools.partial(_auto, models=False),
+    "auto": functools.partial(_dgjax, _AUTO),
+    "auto-without-models": functools.partial(
+        _dgjax, _AUTO.replace(local=_Unmodelled(**vars(_AUTO.local)))
+    ),
     "auto-on-value": _auto_on_value,
     "slsqp": _constrained("SLSQP", ftol=1e-12, maxiter=1000),
     "cobyqa": _constrained("COBYQA", final_tr_radius=1e-10),
@@ -137,9 +138,10 @@ SOLVERS = {
 }
 
 
-def solve(name: str, label: str, problem: Problem) -> list[int]:
+def solve(name: str | Method, label: str, problem: Problem) -> list[int]:
     """The evaluations at which a solver first reached each target."""
     meter = Meter(label, problem)
+    solver = SOLVERS[name] if isinstance(name, str) else functools.partial(_dgjax, name)
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"), meter.counter:
-        SOLVERS[name](problem, meter, np.random.default_rng(list(label.encode())))
+        solver(problem, meter, np.random.default_rng(list(label.encode())))
     return meter.counter.hits

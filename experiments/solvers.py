@@ -196,15 +196,17 @@ PEERS |= {
 
 
 def _dgjax(
-    name: str, compiled: bool, case: Case, counter: Counter, rng: np.random.Generator
+    method: Any, compiled: bool, case: Case, counter: Counter, rng: np.random.Generator
 ) -> None:
     """With "-serial" after its name, a method is not told how many workers there are."""
     import dgjax
     from experiments import bridge
     from experiments.ablations import ABLATIONS
 
-    is_told = case.workers > 1 and not name.endswith("-serial")
-    method = ABLATIONS.get(name, name.removesuffix("-serial"))
+    is_told = case.workers > 1
+    if isinstance(method, str):
+        is_told &= not method.endswith("-serial")
+        method = ABLATIONS.get(method, method.removesuffix("-serial"))
     if compiled and case.workers == 1 and case.dtype == np.float64:
         return bridge.solve(method, case, counter, _seed(rng))
     optimizer = dgjax.Optimizer(
@@ -220,10 +222,10 @@ def _dgjax(
         optimizer.tell(counter.batch(optimizer.ask()))
 
 
-def solve(name: str, case: Case, compiled: bool = False) -> Counter:
-    """Runs a peer, a dgjax method or an ablation on one case."""
+def solve(name: Any, case: Case, compiled: bool = False) -> Counter:
+    """Runs a peer, an ablation or a dgjax method, which may be an object, on one case."""
     counter = Counter(case)
-    solver = PEERS.get(name, functools.partial(_dgjax, name, compiled))
+    solver = PEERS.get(str(name), functools.partial(_dgjax, name, compiled))
     with warnings.catch_warnings(), np.errstate(all="ignore"), counter:
         warnings.simplefilter("ignore")
         solver(case, counter, np.random.default_rng(list(case.label.encode())))

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from dgjax.methods._numerics.hinges import Hinges, Program, solve
+from dgjax.methods._numerics.hinges import Hinges, QuadraticProgram, solve
 
 ROWS, DIM = 30, 6
 solve_all = jax.jit(jax.vmap(solve))
@@ -21,7 +21,7 @@ def random_program(seed, curvature):
     weights = rng.uniform(0.1, 2, ROWS) / (1e-3 + np.abs(rows).max(axis=1))
     lower, upper = -rng.random(DIM) * [0, 0, 1, 1, 9, 9], rng.random(DIM) * [0, 1, 1, 1, 9, 9]
     root, slope = curvature * rng.normal(size=(DIM, DIM)), 3 * rng.normal(size=DIM)
-    return Program(root, slope, Hinges(rows, low, high, weights), lower, upper)
+    return QuadraticProgram(root, slope, Hinges(rows, low, high, weights), lower, upper)
 
 
 def least_of_linear(slope, program):

@@ -138,7 +138,7 @@ def test_a_block_takes_data_keys_residuals_and_kept_constraints(x64):
     np.testing.assert_allclose(runs.x, [[[1, 0, 0]] * 2, [[3, 3, 3]] * 2], atol=0.1)
 
 
-def test_a_slice_may_end_after_any_round(monkeypatch):
+def test_a_burst_may_end_after_any_round(monkeypatch):
     def search():
         return [dgjax.minimize(rippled, bounds=BOX, max_evals=evals) for evals in range(150, 190)]
 

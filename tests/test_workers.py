@@ -50,7 +50,7 @@ def make(workers, points, seconds=np.inf):
 
     calls = [Call(np.array([point], float)) for point in points]
     try:
-        workers.make(workers.ledger(calls, record, time.monotonic() + seconds))
+        workers.make(workers.worklist(calls, record, time.monotonic() + seconds))
     except (KeyError, WorkerDied, TimeoutError) as error:
         return values, error
     return values, None

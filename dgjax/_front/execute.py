@@ -1,4 +1,4 @@
-"""Chooses how a job is run: as a pure function under JAX's transforms, or watched, in slices."""
+"""Chooses how a job is run: as a pure function under JAX's transforms, or watched, in bursts."""
 
 import contextlib
 import dataclasses
@@ -37,7 +37,7 @@ _COMPILED_EVALS_PER_CALLBACK = 100
 
 @dataclasses.dataclass(frozen=True)
 class Oversight:
-    """The options that need Python between slices of a run, and so cannot work under `jit`."""
+    """The options that need Python between bursts of a run, and so cannot work under `jit`."""
 
     time_limit: float | None = None
     callback: Callable[[Result], Any] | None = None

@@ -30,13 +30,19 @@ class Constraints:
         """The state's, with room for noise in the constraints.
 
         The search aims inside an inequality, and at the middle of an equality's wider tolerance.
+        Noise rounds off the penalty's kink. With twice the weight that an exact equality needs,
+        the lowest point is still within a deviation of that middle.
         """
         weights = state.search.penalty
         assert weights is not None
         if not self._task.noisy:
             return weights
         margins = noise.margins(self._task, state.noise, state.record.nfev)
-        weights = weights._replace(tolerances=jnp.maximum(weights.tolerances, margins))
+        deviations = noise.of_constraints(self._task, state.noise.deviations)
+        misses = jnp.where(self.range.low == self.range.high, deviations, 0)
+        margins, heavier = margins + misses, jnp.where(misses > 0, 2, 1) * weights.weights
+        tolerances = jnp.maximum(weights.tolerances, margins)
+        weights = weights._replace(weights=heavier, tolerances=tolerances)
         room = (self.range.high - self.range.low) / 2 + self._allowance(weights)
         return weights._replace(margins=jnp.maximum(weights.margins, jnp.minimum(margins, room)))
 
@@ -74,7 +80,8 @@ class Constraints:
             kept = jnp.where(self.range.keep_feasible[None], excess + weights.margins[None], 0)
             distances = jnp.sum(weights.weights[None] * jnp.maximum(kept, 0), axis=1)
             merits = jnp.where(state.record.fun == jnp.inf, distances, merits)
-        return weights._replace(margins=stored.margins, tolerances=stored.tolerances), merits
+        leader = {"leader_merit": weights.leader_merit, "leader_excess": weights.leader_excess}
+        return stored._replace(**leader), merits
 
     def outputs(self, state: RunState, answers: Answers) -> Outputs:
         weights = self.penalty(state)

@@ -32,7 +32,7 @@ class Noise(NamedTuple):
     ties: jax.Array  # Points that gave exactly the best value of their time.
 
 
-class Sample(NamedTuple):
+class Replicates(NamedTuple):
     """Outputs at one point, as sums of their gaps from the first. Equal ones have that mean."""
 
     count: jax.Array  # type: ignore[assignment]
@@ -46,8 +46,8 @@ def no_noise(task: Task) -> Noise:
     return Noise(outputs, outputs, count, count, count)
 
 
-def no_sample(outputs: int, dtype: DTypeLike) -> Sample:
-    return Sample(jnp.int32(0), *[jnp.zeros(outputs, dtype)] * 3)
+def no_replicates(outputs: int, dtype: DTypeLike) -> Replicates:
+    return Replicates(jnp.int32(0), *[jnp.zeros(outputs, dtype)] * 3)
 
 
 def num_outputs(task: Task) -> int:
@@ -58,12 +58,12 @@ def of_constraints(task: Task, outputs: jax.Array) -> jax.Array:
     return outputs[..., 1 + task.num_residuals :]
 
 
-def added(sample: Sample, outputs: jax.Array, is_own: jax.Array) -> Sample:
+def added(sample: Replicates, outputs: jax.Array, is_own: jax.Array) -> Replicates:
     """With some rows of outputs. Those without a finite value are left out."""
     counts = is_own & jnp.isfinite(outputs[:, 0])
     origin = jnp.where(sample.count > 0, sample.origin, outputs[jnp.argmax(counts)])
     gaps = jnp.where(counts[:, None] & (outputs != origin[None]), outputs - origin[None], 0)
-    return Sample(
+    return Replicates(
         count=sample.count + jnp.sum(counts, dtype=jnp.int32),
         origin=origin,
         total=sample.total + jnp.sum(gaps, axis=0),
@@ -71,11 +71,11 @@ def added(sample: Sample, outputs: jax.Array, is_own: jax.Array) -> Sample:
     )
 
 
-def mean(sample: Sample) -> jax.Array:
+def mean(sample: Replicates) -> jax.Array:
     return sample.origin + sample.total / _count(sample)
 
 
-def deviations(sample: Sample) -> jax.Array:
+def deviations(sample: Replicates) -> jax.Array:
     count = _count(sample)
     share = (sample.total / jnp.where(sample.length > 0, sample.length, 1)) ** 2 / count
     return sample.length * jnp.sqrt(jnp.maximum(1 - share, 0) / jnp.maximum(count - 1, 1))
@@ -105,5 +105,5 @@ def margins(task: Task, noise: Noise, nfev: jax.Array) -> jax.Array:
     return _MARGIN * of_constraints(task, noise.deviations) / jnp.sqrt(heats.astype(task.dtype))
 
 
-def _count(sample: Sample) -> jax.Array:
+def _count(sample: Replicates) -> jax.Array:
     return jnp.maximum(sample.count, 1).astype(sample.total.dtype)

@@ -20,7 +20,7 @@ from dgjax._run import noise as noises
 from dgjax._run import zoom
 from dgjax._run.constraints import Constraints
 from dgjax._run.job import Job
-from dgjax._run.noise import Sample
+from dgjax._run.noise import Replicates
 from dgjax._run.state import CONVERGED, Answers, RunState
 from dgjax.methods._hybrids import race as races
 from dgjax.methods._hybrids.race import Race
@@ -51,7 +51,7 @@ class Audit(NamedTuple):
     false_alarms: jax.Array  # Audits that a lucky draw called for in vain.
     candidates: jax.Array
     race: Race
-    outputs: Sample  # Of each candidate in the race. An estimate uses the first.
+    outputs: Replicates  # Of each candidate in the race. An estimate uses the first.
     bound: jax.Array  # From the estimate that is being confirmed.
     recent: Record  # The search's evaluations since the last audit.
 
@@ -75,7 +75,7 @@ class Reevaluation:
     def blank(self) -> Audit:
         dtype, count = self._task.dtype, jnp.int32(0)
         number = jnp.zeros((), dtype)
-        sample = noises.no_sample(noises.num_outputs(self._task), dtype)
+        sample = noises.no_replicates(noises.num_outputs(self._task), dtype)
         return Audit(
             stage=count,
             heats=count,
@@ -207,7 +207,7 @@ class Reevaluation:
         )
         return select(is_complete, done, state.with_search(audit=audit))
 
-    def _violation(self, state: RunState, caution: ArrayLike, sample: Sample) -> jax.Array:
+    def _violation(self, state: RunState, caution: ArrayLike, sample: Replicates) -> jax.Array:
         """Of the mean constraints, if each were so many standard errors worse."""
         violation = jnp.zeros((), self._task.dtype)
         if self._constraints:
@@ -216,7 +216,7 @@ class Reevaluation:
             violation = jnp.max(self._excess(state, sample) + caution * errors, initial=0)
         return jnp.where(sample.count > 0, violation, jnp.inf)
 
-    def _excess(self, state: RunState, sample: Sample) -> jax.Array:
+    def _excess(self, state: RunState, sample: Replicates) -> jax.Array:
         assert self._constraints
         means = noises.of_constraints(self._task, noises.mean(sample))
         return self._constraints.excess(self._constraints.penalty(state), means[None])[0]
@@ -260,7 +260,7 @@ class Reevaluation:
         repairs &= self._remaining(state) >= _CANDIDATES * audit.heats + _FEWEST_SAMPLES[0]
         return select(repairs, self._repaired(state, audit, winner), decided)
 
-    def _concluded(self, state: RunState, audit: Audit, sample: Sample) -> RunState:
+    def _concluded(self, state: RunState, audit: Audit, sample: Replicates) -> RunState:
         """An estimate that meets the target may owe that to luck, so another takes its place."""
         last, count = state.verdict, sample.count.astype(self._task.dtype)
         mean = jnp.where(count > 0, noises.mean(sample)[0], jnp.inf)

@@ -2,7 +2,7 @@
 
 from dgjax._problem.task import Task
 from dgjax._problem.trees import static
-from dgjax.methods import _aliases
+from dgjax.methods import _aliases, integers  # noqa: F401
 from dgjax.methods._hybrids.hybrid import Hybrid
 from dgjax.methods._hybrids.portfolio import Portfolio
 from dgjax.methods._local.dg import DiscreteGradient

@@ -14,7 +14,6 @@ _HOMES = {
     "es": "_strategies.es",
     "fold": "_numerics.fold",
     "hybrid": "_hybrids.hybrid",
-    "integers": "_forms",
     "kernels": "_numerics.kernels",
     "line_search": "_local.line_search",
     "metric": "_local.metric",

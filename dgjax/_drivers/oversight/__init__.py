@@ -1,1 +1,1 @@
-"""What Python does between slices: scheduling, progress, checkpoints and other processes."""
+"""What Python does between bursts: scheduling, progress, checkpoints and other processes."""

@@ -1,4 +1,4 @@
-"""Runs blocks of runs in short slices, on a thread per core, and watches them in between."""
+"""Runs blocks of runs in short bursts, on a thread per core, and watches them in between."""
 
 import collections
 import concurrent.futures
@@ -18,9 +18,9 @@ from dgjax._problem.status import Status
 from dgjax._run.packing import Packed
 from dgjax._run.state import Report
 
-_SLICE_SECONDS = 0.2  # Long enough to hide a call's cost, short enough for Ctrl-C.
-_FIRST_SLICE = 64
-_LONGEST_SLICE = 2**30
+_BURST_SECONDS = 0.2  # Long enough to hide a call's cost, short enough for Ctrl-C.
+_FIRST_BURST = 64
+_LONGEST_BURST = 2**30
 
 
 @dataclasses.dataclass(slots=True)
@@ -28,7 +28,7 @@ class _Block:
     """Runs that advance together."""
 
     runs: slice
-    packed: Packed | None = None  # None before the first slice, and once no longer needed.
+    packed: Packed | None = None  # None before the first burst, and once no longer needed.
     live: bool = True
 
 
@@ -44,7 +44,7 @@ class Schedule:
         runs, size = len(identities), driver.block_size
         self._blocks = [_Block(slice(i, min(i + size, runs))) for i in range(0, runs, size)]
         self.stop: Status | None = None
-        self._slice, self._busy, self._lock = _FIRST_SLICE, 0, threading.Condition()
+        self._burst, self._busy, self._lock = _FIRST_BURST, 0, threading.Condition()
         _, blank = driver.advance(np.zeros((1, 3), np.uint32), driver.program.packing.zeros(1), 0)
         self._treedef: Any
         fields, self._treedef = jax.tree.flatten(blank)
@@ -66,7 +66,7 @@ class Schedule:
             for watcher in watchers:
                 watcher(self)
 
-        def work(waiting: collections.deque[_Block], after_slice: Callable[[], None]) -> None:
+        def work(waiting: collections.deque[_Block], after_burst: Callable[[], None]) -> None:
             while self.stop is None:
                 if not (blocks := self._take(waiting)):
                     return
@@ -80,7 +80,7 @@ class Schedule:
                             waiting.extendleft(block for block in reversed(blocks) if block.live)
                         self._busy -= len(blocks)
                         self._lock.notify_all()
-                after_slice()
+                after_burst()
 
         pool = concurrent.futures.ThreadPoolExecutor(self.driver.threads)
         with recovering_interrupts() as raise_interrupt, pool:
@@ -178,7 +178,7 @@ class Schedule:
             block.live = live
 
     def _advance(self, blocks: list[_Block], evals: int | None) -> None:
-        size, began = evals or self._slice, time.perf_counter()
+        size, began = evals or self._burst, time.perf_counter()
         identities = [self._identities[block.runs] for block in blocks]
         packing = self.driver.program.packing
         states = [
@@ -196,9 +196,9 @@ class Schedule:
                 return
             cause = cut.cause
         else:
-            scale = _SLICE_SECONDS / max(time.perf_counter() - began, 1e-6)
+            scale = _BURST_SECONDS / max(time.perf_counter() - began, 1e-6)
             if scale < 1 or any(b.live for b in blocks):  # An early end says little about speed.
-                self._slice = int(min(max(size * min(scale, 8), 1), _LONGEST_SLICE))
+                self._burst = int(min(max(size * min(scale, 8), 1), _LONGEST_BURST))
             return
         raise cause  # Outside the handler, so that the user's traceback shows only their error.
 
@@ -214,7 +214,7 @@ def _share(array: Any, rows: slice) -> Any:
 
 def _wait(workers: Any, watch: Callable[[], None]) -> None:
     while workers:
-        done, workers = concurrent.futures.wait(workers, _SLICE_SECONDS, "FIRST_EXCEPTION")
+        done, workers = concurrent.futures.wait(workers, _BURST_SECONDS, "FIRST_EXCEPTION")
         for worker in done:
             worker.result()
         watch()

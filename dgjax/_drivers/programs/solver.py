@@ -150,7 +150,7 @@ class Solver:
         def report_at(position: jax.Array) -> Report:
             state = self.block.load(rows, position).state
             report = (run := self._run(rows, position, state)).report(state)
-            # A slice may have ended between two parts, just after the run's last evaluation.
+            # A burst may have ended between two parts, just after the run's last evaluation.
             return report._replace(live=report.live | run.is_due(state, jnp.int32(0)))
 
         def enter(position: jax.Array, reports: Report) -> Report:

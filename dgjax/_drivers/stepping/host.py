@@ -35,7 +35,7 @@ def needs_host(job: Job) -> bool:
     return any(isinstance(function, Host) for function in functions)
 
 
-class _Opening(Method):
+class _FirstPoints(Method):
     """For a run's first points, which are the same for every method. It compiles quickly."""
 
     def init(self, task: Task, key: jax.Array, points: jax.Array, values: jax.Array) -> jax.Array:
@@ -207,7 +207,7 @@ class HostDriver:
         sizes = functions.assumed_sizes()
         self._is_opening = is_opening
         if is_opening:
-            job, variation = dataclasses.replace(job, method=_Opening()), None
+            job, variation = dataclasses.replace(job, method=_FirstPoints()), None
         job = dataclasses.replace(
             job,
             functions=None,

@@ -32,7 +32,7 @@ _CACHED_BYTES = 2 * 2**20  # So much stays near the processor, and is copied wit
 _CALL_SECONDS = 0.0005  # Of work, which hides what the call itself costs.
 _ROUND_SECONDS = 0.02  # Short enough for Ctrl-C.
 _CROWD, _ROUNDS_PER_LOOK = 12, 4  # So many runs wish for much the same parts in each round.
-_LONGEST_SECONDS = 0.4  # Of a slice, which may have far more runs than the one that set its pace.
+_LONGEST_SECONDS = 0.4  # Of a burst, which may have far more runs than the one that set its pace.
 
 
 class TracedDriver:

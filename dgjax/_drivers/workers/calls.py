@@ -59,7 +59,7 @@ class Caller:
 
 
 @dataclasses.dataclass
-class Ledger:
+class Worklist:
     """Calls to make, and the one way in for their outcomes, each under its call's index.
 
     `record` gets the parts of each call as it ends, and `None` for a failure that counts as NaN.

@@ -12,7 +12,7 @@ import numpy as np
 from dgjax._drivers.workers.calls import (
     Call,
     Caller,
-    Ledger,
+    Worklist,
 )
 from dgjax._drivers.workers.users_pools import users_pool
 from dgjax._problem.host import Host, granted_cores
@@ -49,25 +49,25 @@ class Workers:
         self._call_sizes.update(span.stop - span.start for span in spans)
         return spans
 
-    def ledger(
+    def worklist(
         self,
         calls: Sequence[Call],
         record: Callable[[int, Parts | None], None],
         deadline: float = math.inf,
-    ) -> Ledger:
-        return Ledger(calls, record, self.forgives, deadline)
+    ) -> Worklist:
+        return Worklist(calls, record, self.forgives, deadline)
 
-    def make(self, ledger: Ledger) -> None:
+    def make(self, worklist: Worklist) -> None:
         """Enters each call as it ends, until all have, one is fatal or the deadline passes."""
         if self.are_here:
-            for index, call in enumerate(ledger.calls):
-                if not ledger.is_open:
+            for index, call in enumerate(worklist.calls):
+                if not worklist.is_open:
                     break
-                ledger.enter(index, self.caller(call))
+                worklist.enter(index, self.caller(call))
         else:
             self._pool = self._pool or self._open()
-            self._pool.make(ledger)
-        ledger.raise_fatal()
+            self._pool.make(worklist)
+        worklist.raise_fatal()
 
     def close(self) -> None:
         pool, self._pool = self._pool, None
@@ -92,5 +92,5 @@ def values_at(host: Host, layout: Layout, points: np.ndarray, args: tuple[Any, .
         def record(index: int, parts: Parts | None) -> None:
             values[spans[index]] = np.nan if parts is None else parts[0][:, 0]
 
-        workers.make(workers.ledger([Call(points[span]) for span in spans], record))
+        workers.make(workers.worklist([Call(points[span]) for span in spans], record))
     return values

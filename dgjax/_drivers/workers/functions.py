@@ -129,7 +129,7 @@ class HostFunctions:
             source.workers.close()
 
     def _fill_simply(self, sheet: Sheet, deadline: float) -> bool:
-        """For a lone function called here, which may take less time than a ledger's entry."""
+        """For a lone function called here, which may take less time than a worklist's entry."""
         [(workers, slots)] = self._later
         points, keys, args, known = sheet.points, sheet.keys, self._item(sheet), sheet.known
         table, is_done, call = None, known[:, OBJECTIVE], workers.caller
@@ -143,10 +143,10 @@ class HostFunctions:
             span = slice(row, row + 1)
             outcome = call(Call(points[span], None if keys is None else keys[span], args))
             if isinstance(outcome, Failure):
-                ledger = workers.ledger([], lambda i, _: self.enter(sheet, [i], slots, None))
-                ledger.enter(row, outcome)
-                sheet.failed.extend(ledger.fatal)
-                ledger.raise_fatal()
+                worklist = workers.worklist([], lambda i, _: self.enter(sheet, [i], slots, None))
+                worklist.enter(row, outcome)
+                sheet.failed.extend(worklist.fatal)
+                worklist.raise_fatal()
             elif table is None or outcome[0].shape[1] != table.shape[1]:
                 self.enter(sheet, span, slots, outcome)
                 table = sheet.tables.get(OBJECTIVE)
@@ -192,8 +192,8 @@ class HostFunctions:
             points = np.concatenate([whole, points])
         answers: list[Parts | None] = []
         for point in points:
-            ledger = source.workers.ledger([Call(point[None])], lambda _, p: answers.append(p))
-            source.workers.make(ledger)
+            worklist = source.workers.worklist([Call(point[None])], lambda _, p: answers.append(p))
+            source.workers.make(worklist)
             if answers[-1] is not None:
                 self._fitted(source.slots, answers[-1])
             if self.sizes[slot] is not None:
@@ -225,11 +225,11 @@ class HostFunctions:
                 made.append(Call(points[span], None if keys is None else keys[span], args))
         if not made:
             return
-        ledger = workers.ledger(made, lambda i, p: self.enter(*places[i], slots, p), deadline)
+        worklist = workers.worklist(made, lambda i, p: self.enter(*places[i], slots, p), deadline)
         try:
-            workers.make(ledger)
+            workers.make(worklist)
         finally:
-            for sheet, rows in (places[i] for i in ledger.fatal if slots[0] == OBJECTIVE):
+            for sheet, rows in (places[i] for i in worklist.fatal if slots[0] == OBJECTIVE):
                 sheet.failed.extend(rows.tolist())
 
     def _item(self, sheet: Sheet) -> Any:

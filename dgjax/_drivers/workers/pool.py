@@ -21,7 +21,7 @@ import jax
 import numpy as np
 
 from dgjax._drivers.workers import copies, families
-from dgjax._drivers.workers.calls import Caller, Failure, Ledger, arrived
+from dgjax._drivers.workers.calls import Caller, Failure, Worklist, arrived
 from dgjax._drivers.workers.serving import IDLE_SECONDS, QUIT, RELEASE, STALE, of_each_module, serve
 
 _LOOK_SECONDS = 0.05  # Between looks at the clock, and for deaths that leave a pipe open.
@@ -69,17 +69,17 @@ class Pool:
         self._surroundings, self._streams = _Surroundings.now(), itertools.count()
         self._workers: list[_Worker] = []
 
-    def make(self, ledger: Ledger) -> None:
+    def make(self, worklist: Worklist) -> None:
         """After a fatal failure the calls in flight may finish, but not after the deadline."""
-        waiting = collections.deque(range(len(ledger.calls)))
+        waiting = collections.deque(range(len(worklist.calls)))
         try:
-            while ledger.seconds_left > 0 and (self._busy() or (waiting and ledger.is_open)):
-                if waiting and ledger.is_open:
+            while worklist.seconds_left > 0 and (self._busy() or (waiting and worklist.is_open)):
+                if waiting and worklist.is_open:
                     self._hire()
-                    self._hand_out(waiting, ledger)
-                self._collect(ledger)
+                    self._hand_out(waiting, worklist)
+                self._collect(worklist)
         finally:
-            self._abandon(ledger)
+            self._abandon(worklist)
 
     def close(self) -> None:
         """Leaves the workers for another search, except those that are still starting."""
@@ -104,33 +104,33 @@ class Pool:
             worker.send(b"%d" % next(self._streams))
             self._workers.append(worker)
 
-    def _hand_out(self, waiting: collections.deque[int], ledger: Ledger) -> None:
+    def _hand_out(self, waiting: collections.deque[int], worklist: Worklist) -> None:
         for worker in self._workers:
             if waiting and worker.is_ready and worker.index is None and worker.process.is_alive():
                 worker.index, worker.began = waiting.popleft(), time.monotonic()
-                worker.send(cloudpickle.dumps((os.getcwd(), ledger.calls[worker.index])))
+                worker.send(cloudpickle.dumps((os.getcwd(), worklist.calls[worker.index])))
 
-    def _collect(self, ledger: Ledger) -> None:
+    def _collect(self, worklist: Worklist) -> None:
         pipes = [worker.pipe for worker in self._workers]
         heard = multiprocessing.connection.wait(pipes, _LOOK_SECONDS)
         for worker in list(self._workers):
             if worker.pipe in heard:
-                self._listen(worker, ledger)
+                self._listen(worker, worklist)
             elif not worker.process.is_alive() and not worker.pipe.poll():
-                self._bury(worker, ledger)
+                self._bury(worker, worklist)
             elif time.monotonic() > worker.began + self._timeout and not worker.pipe.poll():
                 error = TimeoutError(f"A call was ended after timeout={self._timeout:g} seconds.")
-                self._lose(worker, ledger, error)
+                self._lose(worker, worklist, error)
 
-    def _listen(self, worker: _Worker, ledger: Ledger) -> None:
+    def _listen(self, worker: _Worker, worklist: Worklist) -> None:
         try:
             message = arrived(worker.pipe.recv())
         except (EOFError, OSError):
-            self._bury(worker, ledger)
+            self._bury(worker, worklist)
             return
         index, worker.index, worker.began = worker.index, None, math.inf
         if index is not None:
-            ledger.enter(index, message)
+            worklist.enter(index, message)
         elif message == STALE:
             self._workers.remove(worker)
             worker.dismiss()
@@ -140,21 +140,21 @@ class Pool:
         else:
             worker.is_ready = True
 
-    def _bury(self, worker: _Worker, ledger: Ledger) -> None:
+    def _bury(self, worker: _Worker, worklist: Worklist) -> None:
         worker.process.join(1)
         ending = f"A worker process died with exit code {worker.process.exitcode}"
         advice = 'With on_error="nan" that counts as NaN, and the search goes on.'
-        self._lose(worker, ledger, WorkerDied(f"{ending} during a call. {advice}"))
+        self._lose(worker, worklist, WorkerDied(f"{ending} during a call. {advice}"))
         if not worker.is_ready:
             raise WorkerDied(f"{ending} while loading the function and its args.")
 
-    def _lose(self, worker: _Worker, ledger: Ledger, error: Exception) -> None:
+    def _lose(self, worker: _Worker, worklist: Worklist, error: Exception) -> None:
         self._workers.remove(worker)
         worker.kill()
         if worker.index is not None:
-            ledger.enter(worker.index, Failure(error))
+            worklist.enter(worker.index, Failure(error))
 
-    def _abandon(self, ledger: Ledger) -> None:
+    def _abandon(self, worklist: Worklist) -> None:
         """Takes the answers that have arrived, and ends the other calls."""
         busy = self._busy()
         self._workers = [worker for worker in self._workers if worker not in busy]
@@ -165,7 +165,7 @@ class Pool:
                     found.append((worker.index, arrived(worker.pipe.recv())))
             worker.kill()
         for index, outcome in found:
-            ledger.salvage(index, outcome)
+            worklist.salvage(index, outcome)
 
 
 def _is_x64() -> bool:

@@ -8,9 +8,9 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-from dgjax._drivers.workers.calls import Caller, Failure, Ledger, arrived
+from dgjax._drivers.workers.calls import Caller, Failure, Worklist, arrived
+from dgjax._drivers.workers.errands import UNKNOWN_CALLER, Errand, Parcel, items_of
 from dgjax._drivers.workers.maps import Map
-from dgjax._drivers.workers.tasks import UNKNOWN_CALLER, Parcel, Task, items_of
 
 _LOOK_SECONDS = 0.1  # A wait without an end cannot be interrupted on every system.
 
@@ -28,19 +28,19 @@ class _Executor:
     def __init__(self, parcel: Parcel, pool: Any) -> None:
         self._parcel, self._pool = parcel, pool
 
-    def make(self, ledger: Ledger) -> None:
+    def make(self, worklist: Worklist) -> None:
         inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        due: dict[int, Any] = dict.fromkeys(range(len(ledger.calls)))  # With their futures.
-        task = Task(self._parcel, False, inbox.put, lambda: ledger.is_open and bool(due))
+        due: dict[int, Any] = dict.fromkeys(range(len(worklist.calls)))  # With their futures.
+        errand = Errand(self._parcel, False, inbox.put, lambda: worklist.is_open and bool(due))
         try:
-            if ledger.is_open:
-                self._send(task, list(due), ledger, due)
-            while due and ledger.seconds_left > 0:
+            if worklist.is_open:
+                self._send(errand, list(due), worklist, due)
+            while due and worklist.seconds_left > 0:
                 try:
                     index, outcome = inbox.get(timeout=_LOOK_SECONDS)
                 except queue.Empty:
                     continue
-                self._take(index, outcome, task, ledger, due)
+                self._take(index, outcome, errand, worklist, due)
         finally:
             futures, left = list(due.values()), set(due)
             due.clear()
@@ -49,30 +49,34 @@ class _Executor:
             while not inbox.empty():
                 index, outcome = inbox.get()
                 if index in left and isinstance(outcome, tuple):
-                    ledger.salvage(index, outcome)
+                    worklist.salvage(index, outcome)
 
     def _take(
-        self, index: int, outcome: Any, task: Task, ledger: Ledger, due: dict[int, Any]
+        self, index: int, outcome: Any, errand: Errand, worklist: Worklist, due: dict[int, Any]
     ) -> None:
-        if isinstance(outcome, BaseException) and not ledger.fatal:
+        if isinstance(outcome, BaseException) and not worklist.fatal:
             raise outcome  # The pool's own, and not from a call that was cancelled below.
         if index not in due:
             return
-        if outcome == UNKNOWN_CALLER and ledger.is_open:
-            self._send(dataclasses.replace(task, is_whole=True), [index], ledger, due)
+        if outcome == UNKNOWN_CALLER and worklist.is_open:
+            self._send(dataclasses.replace(errand, is_whole=True), [index], worklist, due)
             return
         del due[index]
         if isinstance(outcome, tuple | bytes):
-            ledger.enter(index, arrived(outcome))
-        if index in ledger.fatal:  # Other futures, such as Dask's, would drop calls in flight too.
+            worklist.enter(index, arrived(outcome))
+        if (
+            index in worklist.fatal
+        ):  # Other futures, such as Dask's, would drop calls in flight too.
             for future in due.values():
                 if isinstance(future, concurrent.futures.Future):
                     future.cancel()
 
-    def _send(self, task: Task, indices: list[int], ledger: Ledger, due: dict[int, Any]) -> None:
-        for item in items_of(ledger, indices):
-            due[item[0]] = future = self._pool.submit(task, item)
-            deliver = functools.partial(_deliver, task.report, item[0])
+    def _send(
+        self, errand: Errand, indices: list[int], worklist: Worklist, due: dict[int, Any]
+    ) -> None:
+        for item in items_of(worklist, indices):
+            due[item[0]] = future = self._pool.submit(errand, item)
+            deliver = functools.partial(_deliver, errand.report, item[0])
             if hasattr(future, "add_done_callback"):
                 future.add_done_callback(deliver)
             else:  # On a thread that neither a time limit nor the interpreter's exit waits for.

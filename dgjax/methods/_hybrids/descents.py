@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from dgjax._problem.task import Task
+from dgjax.methods._numerics.floats import is_clearly_below
 from dgjax.methods._numerics.random import random_words, uniform_from_words
 from dgjax.methods.protocol import Request
 
@@ -84,11 +85,6 @@ def reviewed(
         earlier_value=value,
         hop=jnp.where(was_hop & ends & (away > 0), hop, descent.hop),
     )
-
-
-def is_clearly_below(task: Task, value: jax.Array, other: jax.Array) -> jax.Array:
-    """Whether by more than rounding."""
-    return other - value > task.eps**0.75 * jnp.abs(value)
 
 
 def _hops_next(descent: Descent) -> jax.Array:

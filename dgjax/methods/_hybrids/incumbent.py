@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from dgjax._problem.task import Task
 from dgjax._problem.trees import select
 from dgjax.methods._hybrids import race as races
-from dgjax.methods._hybrids.descents import is_clearly_below
 from dgjax.methods._hybrids.race import Race
 from dgjax.methods._numerics.draws import first_draw
+from dgjax.methods._numerics.floats import is_clearly_below
 from dgjax.methods.protocol import Phase, Phases, Request, Scalar, keep_best, wanted
 
 SHARED_DRAW = 0  # For parts that choose no key, so that to them a stochastic objective is exact.

@@ -40,7 +40,8 @@ _MOVED_FIELDS = {
     "best_value": "incumbent.value",
     "best_before": "incumbent.earlier_value",
     "debts": "ledger.debts",
-    **{name: f"search.{name}" for name in ("key", "local", "descent")},
+    "lead": "ledger.long_run",
+    **{name: f"search.{name}" for name in ("stage", "key", "local", "descent")},
 }
 
 
@@ -57,6 +58,8 @@ class PortfolioState(NamedTuple):
 
     def __getattr__(self, name: str) -> Any:
         """For the fields that earlier versions had here."""
+        if name == "polished_value":
+            return jnp.where(self.ledger.needs_polish, jnp.inf, self.incumbent.value)
         if name not in _MOVED_FIELDS:
             raise AttributeError(name)
         return operator.attrgetter(_MOVED_FIELDS[name])(self)

@@ -12,7 +12,7 @@ from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 
 from dgjax._problem.task import Task
-from dgjax.methods._hybrids.descents import is_clearly_below
+from dgjax.methods._numerics.floats import is_clearly_below
 from dgjax.methods.protocol import Request, Scalar, wanted
 
 MOST_HEATS = 32

@@ -14,11 +14,11 @@ from dgjax._problem.trees import select, static
 from dgjax.methods._hybrids import incumbent as incumbents
 from dgjax.methods._hybrids import lanes, multistart
 from dgjax.methods._hybrids import ledger as ledgers
-from dgjax.methods._hybrids.descents import is_clearly_below
 from dgjax.methods._hybrids.incumbent import Incumbent, Offer
 from dgjax.methods._hybrids.lanes import Lane, Pending
 from dgjax.methods._hybrids.ledger import LOCAL, Ledger
 from dgjax.methods._hybrids.multistart import Multistart
+from dgjax.methods._numerics.floats import is_clearly_below
 from dgjax.methods._numerics.kernels import merging_kernels
 from dgjax.methods.protocol import Method, Phase, Phases, Request, Strategy, like
 

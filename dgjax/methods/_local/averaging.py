@@ -40,12 +40,13 @@ _DECREASE = 0.1  # Armijo's constant.
 _SHORTER = 0.3
 
 # Tuned on the problems of Moré and Wild with up to 6 variables.
-_SIGNAL = 20.0  # The second difference along an axis, in deviations of the noise.
-_NOISE_RATE = 0.3  # The weight of each new measurement of the noise.
-_MOST_SURPRISE = 30.0  # The most by which one measurement counts as above or below the last.
 _CLEAR = 3.0  # A change of this many deviations is real.
 _CURVATURES = 0.25, 16.0  # The range that is believed of one stencil.
 _STALLS = 48  # Stencils without progress, times 1 + patience.
+
+# Halving or doubling these changes no result beyond its noise.
+_NOISE_RATE = 0.3  # The weight of each new measurement of the noise.
+_MOST_SURPRISE = 30.0  # The most by which one measurement counts as above or below the last.
 
 
 class AveragingState(NamedTuple):
@@ -208,7 +209,7 @@ def _spaced(task: Task, state: AveragingState) -> AveragingState:
     """Sets the next stencil's spacing, and shortens any axis that would then reach too far."""
     noise = jnp.maximum(state.noise, task.eps * jnp.abs(state.value) / state.value_unit)
     noise = jnp.clip(noise, task.eps**2, 1 / task.eps)
-    spacing = jnp.sqrt(_SIGNAL * noise)
+    spacing = jnp.sqrt(roughness.SIGNAL * noise)
     reach = spacing * jnp.max(jnp.abs(state.metric.axes) / _extent(task, state)[None], axis=1)
     state = state._replace(noise=noise, spacing=spacing)
     return _rescaled(state, jnp.minimum(1, _WIDEST / reach))

@@ -33,6 +33,7 @@ from dgjax.methods._local.dg_metric_state import (
     stored_pairs,
 )
 from dgjax.methods._local.metric import DenseMetric, LimitedMetric
+from dgjax.methods._numerics import floats
 from dgjax.methods._numerics.fold import fold, unfold
 from dgjax.methods._numerics.wolfe import norm
 from dgjax.methods.protocol import DONE, LocalSearch, Phase, Phases, Request, like
@@ -44,7 +45,6 @@ _LONGEST_BUNDLE = 12
 _GAIN_ULPS = 1e3  # A restart that gains less, in the value's last place, has failed.
 _SHORTEST_TRIAL = 4  # In spacings. Over less, a difference says nothing of the slope.
 _CENTRAL_TRIAL = 0.02  # The same for central differences, which a wide spacing does not bias.
-_LARGEST_POWER = 0.75  # Of the largest float: how far out a step may go.
 
 # Powers of eps, as fractions of a width. Tuned on the nonsmooth suite, as are those below.
 _LEAST_STEP_POWER = 1.5  # A step that is worth trying.
@@ -137,7 +137,7 @@ class DGMetric(LocalSearch):
             last_move=number,
             restart_value=number,
             failures=count,
-            noise=roughness.no_noise(task.dtype),
+            noise=roughness.unmeasured(task.dtype),
             side=count,
             half=vector,
             widening=number + 1,
@@ -314,7 +314,7 @@ class DGMetric(LocalSearch):
         farthest = jnp.maximum(1, jnp.max(jnp.abs(state.x - task.centre) / task.width))
         is_worthwhile = length > jnp.minimum(_shortest_trial(state), 1) * state.finest
         is_worthwhile &= reach > task.eps**_LEAST_STEP_POWER
-        is_worthwhile &= reach + farthest < jnp.finfo(task.dtype).max ** _LARGEST_POWER
+        is_worthwhile &= reach + farthest < floats.farthest(task)
         worthwhile = state._replace(
             turn=PROBE,
             probing=TRIAL,

@@ -11,7 +11,7 @@ from dgjax.methods._local import line_search, roughness
 from dgjax.methods._local.bundle import Bundle
 from dgjax.methods._local.line_search import Line
 from dgjax.methods._local.metric import DenseMetric, LimitedMetric
-from dgjax.methods._local.roughness import Noise
+from dgjax.methods._local.roughness import Roughness
 from dgjax.methods.protocol import Scalar
 
 PROBE, WALK, LEARN, RESTART, GATHER = range(5)  # The phase that measures noise comes last.
@@ -54,7 +54,7 @@ class DGMetricState(NamedTuple):
     last_move: jax.Array
     restart_value: jax.Array
     failures: jax.Array  # Restarts in a row that gained nothing.
-    noise: Noise
+    noise: Roughness
     side: Scalar  # FORWARD, or which half of a central difference is next.
     half: jax.Array  # The gradient from its first half.
     widening: Scalar  # Of the next table that measures the noise.

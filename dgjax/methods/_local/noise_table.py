@@ -24,11 +24,13 @@ from dgjax.methods._numerics.fold import fold
 from dgjax.methods.protocol import Request
 
 # Tuned on the problems of Moré and Wild with up to 6 variables.
+_ABOVE_ROUNDING = 100.0  # Less noise than this many rounding errors is none.
+_SPOILT = 0.01  # First differences with this relative error have taught the metric nothing.
+
+# Halving or doubling these changes no result beyond its noise.
 _SPACING = 20.0  # Of the first table, in spacings that suit rounding alone.
 _WIDENING = 50.0  # Of a table whose values are equal.
-_ABOVE_ROUNDING = 100.0  # Less noise than this many rounding errors is none.
 _MISJUDGED = 3.0  # Noise this far from what was assumed explains a failure.
-_SPOILT = 0.01  # First differences with this relative error have taught the metric nothing.
 
 
 def ask(task: Task, state: DGMetricState) -> Request:

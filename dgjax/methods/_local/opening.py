@@ -29,12 +29,15 @@ from dgjax.methods.protocol import (
 _STEP, _HAND_OVER, _DESCEND = range(3)
 _LENGTHS = 1.0, 0.4, 2.0, 0.1  # Multiples of the step.
 _LEAP = 30.0  # One more is cut off at the walls, for a minimum on a bound.
+
 # Tuned on instances 1 to 5 of BBOB in 10 variables.
 _SPACING = 0.5  # Of the step.
 _WIDEST_SPACING, _LONGEST_STEP = 0.15, 0.4  # In widths.
-_MOST_BEND = 100.0  # A curvature counts as at most this many times the expected, or as little.
 _TRUST = 0.25  # An axis is divided by this power of its curvature: half of what would be exact.
-_GROWTH, _SHRINKAGE = 3.0, 0.3  # The next step's limit, over a good step and over a failed one.
+
+# Halving or doubling these changes no result beyond its noise.
+_MOST_BEND = 100.0  # A curvature counts as at most this many times the expected, or as little.
+_GROWTH = 3.0  # Of the next step's limit, over a good step.
 _MOST_STEPS = 30
 
 
@@ -132,7 +135,7 @@ def _tell(task: Task, state: OpeningState, request: Request, values: jax.Array) 
     metric, gradient = select(curvature > 0, learned, (metric, gradient))
 
     taken = jnp.where(curvature > 0, jnp.sqrt(curvature), norm(step))
-    longest = jnp.where(length > 0, _GROWTH * length, _SHRINKAGE) * taken
+    longest = jnp.where(length > 0, _GROWTH * length, 1 / _GROWTH) * taken
     share = jnp.where(is_first, 1, jnp.minimum(1, longest / norm(gradient)))
     share = jnp.minimum(share, _LONGEST_STEP / _reach(task, metric, gradient))
     x = state.x + length * state.metric.to_space(state.step)

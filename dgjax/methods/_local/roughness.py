@@ -11,13 +11,14 @@ import jax
 import jax.numpy as jnp
 
 POINTS = 8  # They give five third differences, of which one kink spoils at most three.
+SIGNAL = 20.0  # What a difference aims at, in deviations. Half or twice as much does as well.
 _THIRD_DIFFERENCE = math.sqrt(40 / math.pi)  # Its mean size, for normal noise of deviation 1.
 _MOST_OVER_LOW = 6  # A mean this far above the second lowest is due to a kink or an outlier.
 _STRAIGHT = 1e-4  # Of the least step: less bending than rounding to any grain would give.
 _FIRST_POWER = 0.75  # Between added and multiplied noise, until two measurements tell.
 
 
-class Noise(NamedTuple):
+class Roughness(NamedTuple):
     """A deviation that was measured at one value, and falls as a power of the value."""
 
     size: jax.Array  # 0 if none has been found.
@@ -25,21 +26,21 @@ class Noise(NamedTuple):
     power: jax.Array
 
 
-def no_noise(dtype: jnp.dtype) -> Noise:
+def unmeasured(dtype: jnp.dtype) -> Roughness:
     zero = jnp.zeros((), dtype)
-    return Noise(size=zero, value=zero + jnp.inf, power=zero + _FIRST_POWER)
+    return Roughness(size=zero, value=zero + jnp.inf, power=zero + _FIRST_POWER)
 
 
-def expected(noise: Noise, value: jax.Array) -> jax.Array:
+def expected(noise: Roughness, value: jax.Array) -> jax.Array:
     """The deviation where the function has this value."""
     return noise.size * jnp.minimum(jnp.abs(value) / noise.value, 1) ** noise.power
 
 
-def remeasured(noise: Noise, size: jax.Array, value: jax.Array) -> Noise:
+def remeasured(noise: Roughness, size: jax.Array, value: jax.Array) -> Roughness:
     value = jnp.maximum(jnp.abs(value), size) + jnp.finfo(size.dtype).tiny
     power = jnp.clip(jnp.log(size / noise.size) / jnp.log(value / noise.value), 0, 1)
     has_fallen = (noise.size > 0) & (value < noise.value / 2)
-    return Noise(size=size, value=value, power=jnp.where(has_fallen, power, noise.power))
+    return Roughness(size=size, value=value, power=jnp.where(has_fallen, power, noise.power))
 
 
 def is_too_short(values: jax.Array) -> jax.Array:

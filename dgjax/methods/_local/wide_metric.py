@@ -29,7 +29,7 @@ from dgjax.methods.protocol import Phases, Request
 LENGTHS = 1.0, 0.4, 2.0, 0.15, 4.5, 0.04, 0.0  # Of the trial. The last is the line's start.
 _FLATTENING = 0.7  # Wolfe's c2. It is lax, since another trial costs a whole round.
 _MOST_TRIALS = 6  # Batches on one line. Each can shorten the step a hundredfold.
-_MISFIT = 0.025  # Of a parabola's rise above its tangent. Tuned on BBOB's unimodal functions.
+_MISFIT = 0.025  # Of a parabola's rise above its tangent. Half or twice as much does as well.
 
 
 class WideMetric(DGMetric):

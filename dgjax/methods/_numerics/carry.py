@@ -164,8 +164,9 @@ def _by_group(groups: tuple[str | None, ...], leaves: list[jax.Array]) -> dict[A
 
 
 def _overwrite(vector: jax.Array, changes: dict[int, jax.Array]) -> jax.Array:
-    """Selects fuse with the arithmetic before them; a scatter or a concatenation does not."""
-    places = lax.iota(jnp.int32, len(vector))
-    for place, scalar in changes.items():
-        vector = lax.select(lax.eq(places, np.int32(place)), lax.full_like(vector, scalar), vector)
-    return vector
+    """A select fuses with the arithmetic before it; a scatter or a concatenation does not."""
+    if not changes:
+        return vector
+    sources = np.zeros(len(vector), np.int32)
+    sources[list(changes)] = np.arange(1, 1 + len(changes))
+    return lax.select_n(sources, vector, *(lax.full_like(vector, new) for new in changes.values()))

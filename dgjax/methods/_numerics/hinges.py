@@ -31,7 +31,7 @@ class Hinges(NamedTuple):
         return Hinges(*map(jnp.concatenate, zip(self, other, strict=True)))
 
 
-class Program(NamedTuple):
+class QuadraticProgram(NamedTuple):
     """The least of `|root @ z|^2 / 2 + slope @ z + hinges` over a finite box that holds 0."""
 
     root: jax.Array
@@ -54,7 +54,9 @@ def triangle(*blocks: jax.Array) -> jax.Array:
     return jnp.linalg.qr(jnp.concatenate(blocks), mode="r")
 
 
-def solve(program: Program, needed: jax.Array | bool = True) -> tuple[jax.Array, jax.Array]:
+def solve(
+    program: QuadraticProgram, needed: jax.Array | bool = True
+) -> tuple[jax.Array, jax.Array]:
     """The minimiser, and each hinge's multiplier: its slope there, within plus or minus its weight.
 
     Unless `needed`, it does no iterations and the answer means nothing.
@@ -71,7 +73,7 @@ def solve(program: Program, needed: jax.Array | bool = True) -> tuple[jax.Array,
     return z, program.hinges.weights * (felt[0] - felt[1])[:count]
 
 
-def _unit_program(program: Program, half: jax.Array) -> Program:
+def _unit_program(program: QuadraticProgram, half: jax.Array) -> QuadraticProgram:
     """The same on a box of side 2, with slopes up to 1, weights of 1, and the walls as hinges."""
     is_free, hinges = half > 0, program.hinges
     lower = jnp.where(is_free, program.lower / half, -1)
@@ -94,7 +96,7 @@ def _unit_program(program: Program, half: jax.Array) -> Program:
     # A wall that is twice as steep as all the rest holds exactly.
     walls = Hinges(2 * jnp.eye(len(half), dtype=half.dtype), 2 * lower, 2 * upper, half)
     hinges = Hinges(rows, low, high, hinges.weights).join(walls)
-    return Program(root / jnp.sqrt(scale), slope / scale, hinges, lower, upper)
+    return QuadraticProgram(root / jnp.sqrt(scale), slope / scale, hinges, lower, upper)
 
 
 def _beyond(hinges: Hinges, z: jax.Array) -> jax.Array:
@@ -102,7 +104,7 @@ def _beyond(hinges: Hinges, z: jax.Array) -> jax.Array:
     return jnp.stack([along - hinges.high, hinges.low - along])
 
 
-def _centred(unit: Program) -> _Iterate:
+def _centred(unit: QuadraticProgram) -> _Iterate:
     """The middle of the box, with every product of a slack and its dual the same."""
     z = (unit.lower + unit.upper) / 2
     product, beyond = len(z) / len(unit.hinges.rows), _beyond(unit.hinges, z) / 2
@@ -112,12 +114,12 @@ def _centred(unit: Program) -> _Iterate:
     return _Iterate(z=z, slacks=slacks, duals=product / slacks)
 
 
-def _fall(unit: Program, z: jax.Array) -> jax.Array:
+def _fall(unit: QuadraticProgram, z: jax.Array) -> jax.Array:
     before, after = (jnp.maximum(_beyond(unit.hinges, at), 0) for at in (0 * z, z))
     return jnp.sum(before - after) - unit.slope @ z - jnp.sum((unit.root @ z) ** 2) / 2
 
 
-def _iterate(unit: Program, needed: jax.Array | bool) -> _Iterate:
+def _iterate(unit: QuadraticProgram, needed: jax.Array | bool) -> _Iterate:
     eps = float(jnp.finfo(unit.slope.dtype).eps)
 
     def advance(carry: tuple[_Iterate, jax.Array]) -> tuple[_Iterate, jax.Array]:
@@ -133,7 +135,7 @@ def _iterate(unit: Program, needed: jax.Array | bool) -> _Iterate:
     return lax.while_loop(lambda carry: carry[1] > 0, advance, first)[0]
 
 
-def _step(unit: Program, now: _Iterate) -> _Iterate:
+def _step(unit: QuadraticProgram, now: _Iterate) -> _Iterate:
     rows, (z, slacks, duals) = unit.hinges.rows, now
     stiffness = 1 / jnp.sum(slacks / duals, axis=0)
     factor = triangle(jnp.sqrt(jnp.sum(stiffness, axis=0))[:, None] * rows, unit.root)

@@ -25,7 +25,7 @@ class NearestPoint(NamedTuple):
     weights: jax.Array
 
 
-class _Search(NamedTuple):
+class _Cycle(NamedTuple):
     shares: jax.Array  # The weights times the rows' lengths, up to a common factor.
     corral: jax.Array  # Wolfe's set S.
     entering: jax.Array  # The row that joined S last, -1 after a minor cycle.
@@ -79,7 +79,7 @@ def nearest_point(points: Any, mask: Any = None, weights: Any = None) -> Nearest
         warm = jnp.where(usable & (weights > 0) & (levels > 0), weights / levels, 0)
         shares = jnp.where(jnp.any(warm > 0) & ~trivial, warm / jnp.sum(warm * levels), shares)
 
-    def major_cycle(search: _Search) -> _Search:
+    def major_cycle(search: _Cycle) -> _Cycle:
         """Step 1: the row with the lowest <X, p> - |X|^2 joins the corral."""
         x = matmul(search.shares, units)
         gaps = jnp.where(usable, matmul(x, units.T) - jnp.sum(x * x) * levels, jnp.inf)
@@ -96,7 +96,7 @@ def nearest_point(points: Any, mask: Any = None, weights: Any = None) -> Nearest
         )
         return repeat(minor_cycle, _MINOR, search)
 
-    def minor_cycle(search: _Search) -> _Search:
+    def minor_cycle(search: _Cycle) -> _Cycle:
         """Step 3: walks toward the affine minimiser until the first weight reaches zero."""
         affine = _affine_minimiser(units, levels, search.corral)
         blocked = search.corral & (affine <= 0)
@@ -107,7 +107,7 @@ def nearest_point(points: Any, mask: Any = None, weights: Any = None) -> Nearest
         # In exact arithmetic the entering row always gets weight: rounding has taken over.
         failed = jnp.any((blocked & (index == search.entering)) | ~jnp.isfinite(affine))
         stage = jnp.where(jnp.any(blocked), jnp.int32(_MINOR), _MAJOR)
-        return _Search(
+        return _Cycle(
             shares=jnp.where(failed, search.shares, jnp.where(corral, jnp.maximum(moved, 0), 0)),
             corral=corral,
             entering=lax.full_like(search.entering, -1),
@@ -115,11 +115,11 @@ def nearest_point(points: Any, mask: Any = None, weights: Any = None) -> Nearest
             stage=jnp.where(failed | (search.solves + 1 >= 20 * len(points)), _OPTIMAL, stage),
         )
 
-    def repeat(cycle: Callable[[_Search], _Search], stage: int, search: _Search) -> _Search:
+    def repeat(cycle: Callable[[_Cycle], _Cycle], stage: int, search: _Cycle) -> _Cycle:
         return lax.while_loop(lambda s: s.stage == stage, cycle, varying_like(search, search))
 
     stage = jnp.where(trivial, jnp.int32(_OPTIMAL), _MAJOR)
-    search = _Search(shares, shares > 0, jnp.int32(-1), jnp.int32(0), stage)
+    search = _Cycle(shares, shares > 0, jnp.int32(-1), jnp.int32(0), stage)
     search = repeat(major_cycle, _MAJOR, search)
     weights = search.shares * levels
     weights = jnp.where(usable, weights / jnp.sum(weights), 0)

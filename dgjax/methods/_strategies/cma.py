@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from dgjax._problem.task import Task
 from dgjax._problem.trees import select, static
 from dgjax.methods._numerics.draws import first_draw
+from dgjax.methods._numerics.floats import farthest
 from dgjax.methods._numerics.fold import fold, unfold
 from dgjax.methods._numerics.random import (
     key_at,
@@ -35,7 +36,6 @@ _LARGEST_POPULATION, _MOST_STORED_NORMALS = 700, 2**17  # They bound the size of
 _CENTRAL_SHARE = 0.8  # Of the box, where restarts begin.
 _PULL = 0.35  # How far such a start is then moved toward the best point.
 _SMALLEST_STEP = 0.01  # Of `step_size`, for a small run.
-_LARGEST_POWER = 0.75  # Of the largest float: how far out a search may go.
 
 # Tuned on Pendulum and on functions like those of bbob-noisy.
 _NOISY_REACH = 10.0  # An open variable's box, in widths. Noise hides that steps are too short.
@@ -233,7 +233,7 @@ class CMAES(Strategy):
             widening = jnp.where(has_room, cma_noise.widening(state.watch), 1)
             search = search._replace(step_size=widening * search.step_size)
         extent = jnp.abs(search.mean) + cma_search.deviations(search)
-        is_sound = jnp.all(extent < jnp.finfo(task.dtype).max ** _LARGEST_POWER)
+        is_sound = jnp.all(extent < farthest(task))
         if task.noisy:
             state = self._watched(task, state, select(is_sound, search, state.search), generation)
         state = marked(state, search, generation)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from dgjax._problem.task import Task
 from dgjax._problem.trees import select
+from dgjax.methods._numerics import floats
 from dgjax.methods._strategies.cma_rates import Rates
 from dgjax.methods._strategies.cma_search import Generation
 
@@ -27,7 +28,7 @@ _GAPS = 10, 5  # Batches between repeats, while rankings are reliable and while 
 _LIGHT = 0.01  # Noise below this share of a run's first spread leaves time to look elsewhere.
 _PATIENCE = 2  # The wait there, over the evaluations that it took to come down.
 _CLEAR = 2.0  # A fall of the median by this many spreads is real.
-FLAT_ULPS, FLAT_GENERATIONS = 30, 3  # A spread of values that is only rounding, and how long.
+FLAT_GENERATIONS = 3  # In a row, whose values differ only by rounding: a run is then spent.
 
 # Halving or doubling these changes no result beyond its noise.
 _REPEATS = 30  # Later, repeats are this part of the run apart.
@@ -113,7 +114,7 @@ def compared(
     """Takes in one batch under two keys."""
     both = jnp.stack([first, second])
     highest, lowest = jnp.max(both, axis=1), jnp.min(both, axis=1)
-    is_tied = ~jnp.any(highest - lowest > FLAT_ULPS * eps * jnp.abs(lowest))
+    is_tied = jnp.all(floats.is_flat(highest - lowest, lowest, eps) | (lowest == jnp.inf))
     one, other = _centred_ranks(first), _centred_ranks(second)
     scale = jnp.maximum(jnp.sum(one * one), jnp.sum(other * other))
     correlation = jnp.where(scale > 0, jnp.sum(one * other) / scale, 1)

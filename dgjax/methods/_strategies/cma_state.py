@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from dgjax._problem.task import Task
+from dgjax.methods._numerics.floats import is_flat
 from dgjax.methods._strategies import cma_noise, cma_search
 from dgjax.methods._strategies.cma_noise import Uncertainty
 from dgjax.methods._strategies.cma_search import Generation, Search
@@ -53,7 +54,7 @@ def marked(state: CMAState, search: Search, generation: Generation) -> CMAState:
 def is_spent(task: Task, state: CMAState, search: Search, generation: Generation) -> jax.Array:
     """Whether to restart. No test depends on the objective's scale."""
     spread, eps, watch = generation.median - generation.lowest, task.eps, state.watch
-    flat = spread <= cma_noise.FLAT_ULPS * eps * jnp.abs(generation.lowest)
+    flat = is_flat(spread, generation.lowest, eps)
     flat &= search.idle >= cma_noise.FLAT_GENERATIONS
     stagnant = search.idle > _PATIENCE + _PATIENCE * task.dim // state.sampled
     if watch is not None:

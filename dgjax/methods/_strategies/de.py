@@ -9,6 +9,7 @@ from jax import lax
 
 from dgjax._problem.task import Task
 from dgjax._problem.trees import static
+from dgjax.methods._numerics.floats import is_flat
 from dgjax.methods._numerics.merging import computed_once
 from dgjax.methods._numerics.random import key_at, random_words, uniform_from_words
 from dgjax.methods._strategies import de_trials
@@ -16,7 +17,7 @@ from dgjax.methods.protocol import Phase, Phases, Request, Scalar, Strategy, kee
 from dgjax.methods.settings import check_count, check_range
 
 _LARGEST_POPULATION, _MOST_STORED_GENES = 256, 2**16
-_FLAT = 30  # In units of eps: a spread of values that is only rounding.
+
 # Tuned on the four trajectory problems of the benchmarks.
 _BATCH = 16  # Also the last population of a run.
 _CROWD = 0.6  # The first population, over the root of the run's length.
@@ -216,7 +217,7 @@ def _is_spent(task: Task, state: DEState) -> jax.Array:
     values = jnp.where(_is_alive(state), state.values, jnp.inf)
     lowest = jnp.min(values)
     rises = values - lowest
-    level = jnp.sum(rises <= _FLAT * task.eps * jnp.abs(lowest), dtype=jnp.int32)
+    level = jnp.sum(is_flat(rises, lowest, task.eps), dtype=jnp.int32)
     near = jnp.sum(rises < _HOPELESS * (lowest - state.elite_value), dtype=jnp.int32)
     length = state.length * jnp.where(lowest <= state.elite_value, _OVERTIME, 1)
     return (state.spent >= length) | (level == state.size) | (2 * near > state.size)

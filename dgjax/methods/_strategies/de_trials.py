@@ -11,6 +11,7 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from dgjax._problem.task import Task
+from dgjax.methods._numerics.floats import farthest
 
 DRAWS = 9  # Uniform numbers for a trial, besides one for each variable.
 _ENTRY, _SCALE, _CROSSOVER, _BLUR, _FORCED, _SOURCE = range(6)
@@ -81,8 +82,7 @@ def bred(
     """Current-to-pbest with binomial crossover. A move through a wall stops halfway to it."""
     leader, added, subtracted = donors
     mutants = parents + rates[:, :1] * (_PULL * (leader - parents) + added - subtracted)
-    farthest = float(jnp.finfo(task.dtype).max) ** 0.75
-    lower, upper = jnp.maximum(task.lower, -farthest), jnp.minimum(task.upper, farthest)
+    lower, upper = jnp.maximum(task.lower, -farthest(task)), jnp.minimum(task.upper, farthest(task))
     inside = jnp.clip(mutants, lower[None], upper[None])
     mutants = jnp.where(inside == mutants, mutants, (inside + parents) / 2)
     forced = (draws[:, _FORCED, None] * task.dim).astype(jnp.int32)

@@ -32,10 +32,12 @@ _SAFETY = 1.5  # The merit is exact if each weight is above its multiplier.
 _FLAT, _STATIONARY = 4.0, 1e3  # Falls, in rounding errors.
 
 # Tuned on instances 2 and 3 of bbob-constrained, and on the problems of Moré and Wild.
-_LEAST_WEIGHT = 0.1  # Of the exchange rate.
 _WORTH = 3.0  # A reused model must promise this many times the last stencil's gain per point,
 _WORTHY_SHARE = 0.3  # or this share of a loss.
 _COARSE_STEP = 0.1  # Of the span. A shorter step is finer than a coarse model can see.
+
+# Halving or doubling these changes no result beyond its noise.
+_LEAST_WEIGHT = 0.1  # Of the exchange rate.
 _WORTHY_CORRECTION = 0.1  # Of what the step that it corrects had promised.
 
 

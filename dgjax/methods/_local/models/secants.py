@@ -10,10 +10,11 @@ from dgjax.methods._numerics.hinges import triangle
 _DAMPING = 0.2  # Powell's: the least share of its curvature that a direction keeps in one update.
 
 # Tuned on instances 2 and 3 of bbob-constrained.
-_LEAST_FIRST_SIZING, _LEAST_SIZING = 1e-3, 0.3  # Of the whole curvature, in one update.
-_LEAST_FIT, _MOST_FIT = 0.1, 100.0  # Of the curvature along one trial.
+_LEAST_SIZING = 0.3  # Of the whole curvature, in one update.
 
-# Tuned on the problems of Moré and Wild.
+# Halving or doubling these changes no result beyond its noise.
+_LEAST_FIRST_SIZING = 1e-3
+_LEAST_FIT, _MOST_FIT = 0.1, 100.0  # Of the curvature along one trial.
 _LEAST_LOSS_SIZING = 0.01  # Lets Gauss-Newton take over again as the residuals vanish.
 
 # Tuned on the nonsmooth suite, so that smooth problems seldom meet all three.

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from dgjax._problem.task import Task
 from dgjax.methods._local.models.model import is_free, num_terms
 from dgjax.methods._local.models.state import HAND_OVER, LEARN, MEASURE, ModelState
+from dgjax.methods._local.roughness import SIGNAL
 from dgjax.methods._numerics.wolfe import norm
 
 # Level 0 is forward differences. The others are central, each wider than the last.
@@ -15,7 +16,7 @@ FOR_NOISE, WIDEST = 2, 3
 _POWERS = 0.5, 0.4, 0.27, 0.15  # Of eps: each level's spacing, as a fraction of the scale.
 _LEAST_FRACTIONS = 0.0, 0.0, 1e-3, 0.03  # For values with about 6 and about 3 good digits.
 _LEAST_SCALE = 0.05  # In widths: the length on which a variable near 0 is taken to matter.
-_SIGNAL, _WIDEST = 20.0, 0.25  # Under noise: the aim in deviations, and the limit as a fraction.
+_WIDEST = 0.25  # Of the scale, under noise.
 
 
 class Stencil(NamedTuple):
@@ -41,7 +42,7 @@ def spacings(task: Task, state: ModelState, x: jax.Array) -> jax.Array:
 
 
 def _clear_of_noise(task: Task, state: ModelState) -> jax.Array:
-    """The moves that change the noisy outputs by `_SIGNAL` deviations, going by the last slopes."""
+    """The moves that change the noisy outputs by `SIGNAL` deviations, going by the last slopes."""
     assert task.deviations is not None
     count, slopes = num_terms(task), state.measured.jacobian
     deviations = task.deviations[len(task.deviations) - len(slopes) :]
@@ -49,7 +50,7 @@ def _clear_of_noise(task: Task, state: ModelState) -> jax.Array:
     sizes = jnp.vstack([norm(slopes[:count].T), jnp.abs(slopes[count:])])
     noise = jnp.append(norm(deviations[:count]), deviations[count:])[:, None]
     clearest = jnp.max(jnp.where(noise > 0, sizes / noise, 0), axis=0)
-    return jnp.where(jnp.any(noise > 0), _SIGNAL / clearest, 0)
+    return jnp.where(jnp.any(noise > 0), SIGNAL / clearest, 0)
 
 
 def around(task: Task, state: ModelState, x: jax.Array) -> Stencil:

@@ -7,7 +7,7 @@ from jax import lax
 from dgjax._problem.task import Task
 from dgjax.methods._local.models.model import Merit, Model, is_free, num_terms
 from dgjax.methods._numerics import hinges
-from dgjax.methods._numerics.hinges import Hinges, Program, triangle
+from dgjax.methods._numerics.hinges import Hinges, QuadraticProgram, triangle
 
 _SECULAR_STEPS = 6  # Newton's method on the damping, which need not be exact.
 
@@ -32,7 +32,7 @@ def best_step(
         model.jacobian[:count],
         model.outputs[count:],
     )
-    program = Program(
+    program = QuadraticProgram(
         root=model.root,
         slope=model.tilt,
         hinges=Hinges(
@@ -61,7 +61,7 @@ def best_step(
 
 
 def _max_step(
-    program: Program, terms: jax.Array, slopes: jax.Array, needed: jax.Array
+    program: QuadraticProgram, terms: jax.Array, slopes: jax.Array, needed: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """One more variable, the change in the largest term, lies above every term's line."""
     below = jnp.max(terms) - terms
@@ -72,7 +72,7 @@ def _max_step(
     lines = Hinges(slopes, jnp.full_like(terms, -jnp.inf), below, jnp.full_like(terms, 2))
     both = lines.join(program.hinges)
     level = jnp.append(-jnp.ones_like(terms), jnp.zeros_like(program.hinges.low))
-    lifted = Program(
+    lifted = QuadraticProgram(
         root=jnp.pad(program.root, ((0, 0), (0, 1))),
         slope=jnp.append(program.slope, jnp.ones((), terms.dtype)),
         hinges=both._replace(rows=jnp.column_stack([both.rows, level])),
@@ -85,7 +85,7 @@ def _max_step(
 
 def _squares_step(
     task: Task,
-    program: Program,
+    program: QuadraticProgram,
     terms: jax.Array,
     slopes: jax.Array,
     radius: jax.Array,
@@ -105,7 +105,7 @@ def _squares_step(
 
 
 def _levenberg_marquardt(
-    task: Task, program: Program, radius: jax.Array
+    task: Task, program: QuadraticProgram, radius: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The quadratic's least point in a ball, and the root of the damping that leads there."""
     eps = float(jnp.finfo(task.dtype).eps)

@@ -17,14 +17,16 @@ _SHRINKAGE, _GROWTH = 0.5, 2.0
 _EXACT, _EXACT_GROWTH = 0.01, 10.0  # A linear problem may be solved many widths away.
 
 # Tuned on instances 2 and 3 of bbob-constrained, and on the problems of Moré and Wild.
-_MOST_CORRECTIONS = 6
-_CLOSING = 0.5  # A further correction needs the last to have cut the shortfall to this share.
 _CORRECTED_RETREATS = 2  # After this many, the model and not the curvature is at fault.
 _OVERSHOOT = 1.2  # Of a correction, where only feasible points have a value.
 _SLIP = 0.3  # Of what a step could change a constraint by: a violation that is easily mended.
 _LENIENT = 0.1  # The least share of its promise that the Lagrangian must keep.
 _WANDERINGS = 5  # Stencils without a lower merit, after which only the merit counts.
 _WIDER_RADIUS = 1e3  # In the spacings that failed.
+
+# Halving or doubling these changes no result beyond its noise.
+_MOST_CORRECTIONS = 6
+_CLOSING = 0.5  # A further correction needs the last to have cut the shortfall to this share.
 
 
 def judge(task: Task, state: ModelState, point: Point) -> ModelState:

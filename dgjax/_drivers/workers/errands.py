@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from dgjax._drivers.workers import copies
-from dgjax._drivers.workers.calls import Call, Caller, Ledger, portable
+from dgjax._drivers.workers.calls import Call, Caller, Worklist, portable
 
 SKIPPED, UNKNOWN_CALLER = "skipped", "unknown caller"
 _SMALL_BYTES = 2**16  # Up to this, sending a function with each call beats asking who has it.
@@ -21,9 +21,9 @@ _serials = itertools.count()
 _received: dict[str, Caller] = {}  # In the user's worker processes.
 
 
-def items_of(ledger: Ledger, indices: Iterable[int]) -> list[Item]:
+def items_of(worklist: Worklist, indices: Iterable[int]) -> list[Item]:
     """Dask merges tasks with equal arguments; a serial number keeps every call real."""
-    return [(index, next(_serials), ledger.calls[index]) for index in indices]
+    return [(index, next(_serials), worklist.calls[index]) for index in indices]
 
 
 class Parcel:
@@ -38,7 +38,7 @@ class Parcel:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Task:
+class Errand:
     """It returns an item's index and outcome. In this process it reports them itself, at once."""
 
     parcel: Parcel

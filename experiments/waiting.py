@@ -29,6 +29,11 @@ y = 2 * np.exp(-0.7 * t) + 0.3 + 0.01 * np.sin(37 * t)
 residuals = lambda p, t, y: {model} - y
 dgjax.minimize(residuals, [1.0, 1.0, 0.0], args=(t, y), loss="squares", max_evals=400)
 """
+_NOISY = """
+import dgjax, jax, jax.numpy as jnp
+f = lambda x, key: jnp.sum(jnp.abs(x - 1) + 3 * jnp.sin(3 * (x - 1)) ** 2) + jax.random.normal(key)
+dgjax.minimize(f, bounds=[(-5, 5)] * 10, stochastic=True)
+"""
 _SCIPY = """
 import numpy as np, scipy.optimize
 f = lambda x: np.sum(np.abs(x - 1) + 3 * np.sin(3 * (x - 1)) ** 2)
@@ -41,6 +46,7 @@ _SCRIPTS = {  # In this order, from one empty cache.
     "The same after an edit of the function": _SEARCH.format(
         xp="jnp", centre=2, wave="tanh", wrap=""
     ),
+    "The same with noise, whose solver is not yet on disk": _NOISY,
     "As a NumPy function, in a first process": _SEARCH.format(
         xp="np", centre=2, wave="tanh", wrap="dgjax.host"
     ),

@@ -24,6 +24,7 @@ from dgjax._run.noise import Replicates
 from dgjax._run.state import CONVERGED, Answers, RunState
 from dgjax.methods._hybrids import race as races
 from dgjax.methods._hybrids.race import Race
+from dgjax.methods._numerics.merging import computed_once
 from dgjax.methods.protocol import Method, Phase, Request, wanted
 
 _IDLE, _RACE, _ESTIMATE, _CONFIRM = range(4)
@@ -143,7 +144,8 @@ class Reevaluation:
         belief = self._method.belief(self._task, state.search.method)
         if belief is None:
             return None
-        return decode(self._job.space, self._task, belief.astype(self._task.dtype)[:, None])[:, 0]
+        column = belief.astype(self._task.dtype)[:, None]
+        return computed_once(decode(self._job.space, self._task, column)[:, 0])
 
     def _begin(self, task: Task, state: RunState) -> RunState:
         audit, verdict, remaining = state.search.audit, state.verdict, self._remaining(state)

@@ -120,15 +120,15 @@ class Run:
         )
         return state.with_search(batch=self._blank_batch(state))
 
-    def question(self, state: RunState) -> Question:
-        """The points to evaluate before the next step: maybe none, though the run is live."""
+    def question(self, state: RunState, goes_on: ArrayLike) -> Question:
+        """The points to evaluate before the next step. Even a run that `goes_on` may want none."""
         batch, cost = state.search.batch, self._cost_per_point(state)
         allowance = self._allowance(state)
         affordable = -(-allowance // cost) if self.has_gradients else allowance
         count = jnp.clip(
             jnp.minimum(batch.count - batch.answered, affordable), 0, self.job.parallel
         )
-        last = batch.answered + jnp.where(batch.is_open & self.is_live(state), count, 0)
+        last = batch.answered + jnp.where(batch.is_open & goes_on, count, 0)
         return Question(batch.columns, batch.keys, batch.answered, last, cost > 1)
 
     def opened(self, state: RunState) -> RunState:

@@ -21,6 +21,7 @@ from dgjax._run.packing import Packed, Packing, Place
 from dgjax._run.run import Run
 from dgjax._run.state import Question, RunState
 from dgjax.methods._numerics.carry import Gathered, when
+from dgjax.methods._numerics.merging import computed_once
 
 IDLE = -1
 _WORD = np.dtype(np.int32)
@@ -169,11 +170,11 @@ class Block:
         """Writes what has changed, and the run's next wish."""
         state = changed.state
         part_of = {phase: i for i, part in enumerate(self.parts) for phase in part.phases}
-        question = run.question(state)
+        is_due = computed_once(run.is_due(state, pause))
+        _, _, first, last, wants_gradients = run.question(state, is_due)
         parts = jnp.array([part_of[phase] for phase in sorted(part_of)], jnp.int32)
-        part = jnp.where(run.is_due(state, pause), row_of(parts, state.search.turn), IDLE)
-        last = jnp.where(part == IDLE, question.first, question.last)
-        wish = Wish(part, question.first, last, question.wants_gradients.astype(jnp.int32), pause)
+        part = jnp.where(is_due, row_of(parts, state.search.turn), IDLE)
+        wish = Wish(part, first, last, wants_gradients.astype(jnp.int32), pause)
         leaves = map(
             jax.tree.leaves,
             (self._gathered_places(len(state.search.batch.values)), loaded, changed),

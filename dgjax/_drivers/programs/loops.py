@@ -33,7 +33,7 @@ def advance_alone(run: Run, state: RunState, evals: ArrayLike, *, may_be_vmapped
 
     def step(carry: Gathered[RunState]) -> Gathered[RunState]:
         state = carry.state
-        question = run.question(state)
+        question = run.question(state, run.is_live(state) if may_be_vmapped else True)
         rows = evaluate_alone(run.job, widths, lambda: question)
         return run.step(carry, question.first, question.last, rows, usual)
 
@@ -81,11 +81,15 @@ def advance_together(
         are_live = jax.vmap(lambda run, state: run_at(run).is_live(state))(runs, states)
         return jnp.any(are_live) & jnp.all(~are_live | (states.record.nfev < pauses))
 
+    def ask(position: jax.Array, state: RunState) -> Question:
+        run = run_at(position)
+        return run.question(state, run.is_live(state))
+
     def step(run: jax.Array, state: RunState, question: Question, rows: jax.Array) -> RunState:
         return run_at(run).step(Masked(state), question.first, question.last, rows).state
 
     def play_round(states: RunState) -> RunState:
-        questions = jax.vmap(lambda run, state: run_at(run).question(state))(runs, states)
+        questions = jax.vmap(ask)(runs, states)
         rows = evaluate_together(lambda run: run_at(run).job, example.job, widths, questions)
         return varying_like(jax.vmap(step)(runs, states, questions, rows), states)
 

@@ -103,7 +103,7 @@ class Averaging(LocalSearch):
             Phase(None, self._take_over),
             Phase(self._ask_stencil, self._tell_stencil),
             Phase(self._ask_trial, self._tell_trial),
-            embed(self.descent.phases(task), "descent", self._after_descent),
+            *embed(self.descent.phases(task), "descent", self._after_descent),
         )
 
     def turn(self, task: Task, state: AveragingState) -> jax.Array:

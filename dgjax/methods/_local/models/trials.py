@@ -23,6 +23,7 @@ _SLIP = 0.3  # Of what a step could change a constraint by: a violation that is 
 _LENIENT = 0.1  # The least share of its promise that the Lagrangian must keep.
 _WANDERINGS = 5  # Stencils without a lower merit, after which only the merit counts.
 _WIDER_RADIUS = 1e3  # In the spacings that failed.
+_LAG = 10.0  # The most radius kept over a short step. In float32 a wide one blurs the next step.
 
 # Halving or doubling these changes no result beyond its noise.
 _MOST_CORRECTIONS = 6
@@ -102,7 +103,8 @@ def _next_radius(state: ModelState, ratio: jax.Array, size: jax.Array) -> jax.Ar
     """Only a step of the measured model can shrink it."""
     growth = jnp.where(jnp.abs(ratio - 1) < _EXACT, _EXACT_GROWTH, _GROWTH)
     radius = jnp.where(ratio > _GOOD, jnp.maximum(state.radius, growth * size), state.radius)
-    return jnp.where(state.is_fresh & (ratio < _POOR), _SHRINKAGE * size, radius)
+    trailing = jnp.minimum(radius, jnp.maximum(_LAG * size, radius / _LAG))
+    return jnp.where(state.is_fresh, jnp.where(ratio < _POOR, _SHRINKAGE * size, trailing), radius)
 
 
 def retreat(task: Task, state: ModelState, first_radius: float) -> ModelState:

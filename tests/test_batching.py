@@ -149,9 +149,8 @@ def test_every_form_lowers_for_accelerators_without_a_callback(fun, options):
         return dgjax.minimize(fun, bounds=BOX, key=key, **options).fun
 
     traced = jax.jit(jax.vmap(solve)).trace(jnp.arange(2))
-    for platform in ("cuda", "tpu"):
-        text = traced.lower(lowering_platforms=(platform,)).as_text()
-        assert "stablehlo.while" in text and "callback" not in text
+    text = traced.lower(lowering_platforms=("cuda", "tpu")).as_text()
+    assert "stablehlo.while" in text and "callback" not in text
 
 
 @every_form

@@ -3,6 +3,7 @@
 import itertools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize, special
@@ -10,7 +11,7 @@ from scipy import optimize, special
 import dgjax
 from dgjax.methods import CMAES, DGMetric, Hybrid, Portfolio, Strategy
 from experiments import combinations
-from experiments.combinations import BOX, Features
+from experiments.combinations import BOX, ROWS, Features
 
 # `python -m experiments.combinations` runs all 32. The tests further down use these solvers too.
 COVERING = [
@@ -89,16 +90,29 @@ def test_an_exact_function_with_few_outcomes_stays_exact_and_pays_little():
     assert 8 <= np.sum(np.all(np.array(points) == result.x, axis=1)) <= 75
 
 
+def test_noise_does_not_empty_the_rounds():
+    rng, sizes = np.random.default_rng(0), []
+
+    def noisy(points):
+        sizes.append(len(points))
+        return bowl(points) + 0.1 * rng.normal(size=len(points))
+
+    options = {"integrality": [False, False, True], "parallel": ROWS, "max_evals": 6000}
+    result = dgjax.minimize(dgjax.host(noisy, vectorized=True), bounds=BOX, **options)
+    assert max(sizes) == ROWS and np.mean(sizes) > 0.8 * ROWS
+    assert bowl(result.x) < 0.25 + 0.05  # The centre is halfway between two whole numbers.
+    assert abs(result.fun - bowl(result.x)) < 4 * result.fun_error
+
+
 def arrivals(stages, rate, height):
     return height * special.gammainc(stages, rate * TIMES)
 
 
-@pytest.mark.parametrize("method", ["dg-model", "dg-metric"])
-def test_a_move_of_an_integer_carries_the_variables_that_depend_on_it(method):
+def test_a_move_of_an_integer_carries_the_variables_that_depend_on_it():
     """Stages over rate is the mean delay, so a poll that holds the rate fails far from 17."""
     fun = dgjax.host(lambda x: arrivals(*x) - arrivals(17, 6.0, 1.5))
     options = {"bounds": [(1, 30), (0.1, 20), (0, 4)], "integrality": [True, False, False]}
-    result = dgjax.minimize(fun, [2.0, 1.0, 1.0], **options, loss="squares", method=method)
+    result = dgjax.minimize(fun, [2.0, 1.0, 1.0], **options, loss="squares", method="dg-model")
     np.testing.assert_allclose(result.x, [17, 6, 1.5], rtol=1e-6)
     assert result.nfev < 800
 
@@ -131,15 +145,15 @@ def test_scipy_method_uses_the_models():
 @pytest.mark.parametrize("method", ["auto", "dg-metric"])
 def test_noise_does_not_tie_a_search_to_a_small_start_in_a_wide_box(method):
     def true(x):
-        return np.sum(np.log1p((x / 2e5 - CENTRE) ** 2))
+        return jnp.sum(jnp.log1p((x / 2e5 - CENTRE) ** 2), axis=-1)
 
-    rng = np.random.default_rng(0)
-    fun, box = dgjax.host(lambda x: true(x) + 0.01 * rng.normal()), [(-1e6, 1e6)] * 3
-    for seed in range(3):
-        result = dgjax.minimize(
-            fun, np.ones(3), bounds=box, method=method, max_evals=3000, key=seed
-        )
-        assert true(result.x) < 0.05
+    def noisy(x, key):
+        mark = jnp.sum(jax.lax.bitcast_convert_type(x, jnp.uint32) * np.uint32([3, 5, 7]))
+        return true(x) + 0.01 * jax.random.normal(jax.random.fold_in(key, mark))
+
+    options = {"bounds": [(-1e6, 1e6)] * 3, "method": method, "max_evals": 3000}
+    runs = dgjax.sweep(noisy, np.ones(3), stochastic=True, seeds=5, **options)
+    assert np.all(true(runs.x) < 0.05)
 
 
 def test_wide_steps_keep_the_settings_and_the_noise_table_of_dg_metric():

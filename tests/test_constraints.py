@@ -240,5 +240,5 @@ def test_auto_matches_an_exact_mixed_integer_solver(x64):
     integrality = [True, True, True, False]
     exact = milp(cost, constraints=limits, integrality=integrality, bounds=(0, 10))
     options = {"constraints": limits, "integrality": integrality, "bounds": [(0, 10)] * 4}
-    result = dgjax.sweep(jnp.dot, args=(cost,), seeds=5, **options)
+    result = dgjax.sweep(jnp.dot, args=(cost,), seeds=5, max_evals=4000, **options)
     np.testing.assert_allclose(result.fun, exact.fun, rtol=1e-6)

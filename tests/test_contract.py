@@ -163,8 +163,12 @@ def test_every_point_asked_is_accounted_for(method, dtype):
         optimizer.tell(told)
         points.extend(asked)
         values.extend(told)
-        state = {k: v for k, v in optimizer._run.packed.items() if k.startswith("float")}
-        assert not any(np.isnan(vector).any() for vector in state.values())
+        state = optimizer._run._machine.packing.to_named(optimizer._run.packed)
+        # A model search marks a failed point's outputs with NaN, and the slopes that it spoilt.
+        spoilt = (name for name, leaf in state.items() if np.any(leaf != leaf))
+        assert [
+            name for name in spoilt if not re.search(r"\.(working\.|best\.outputs)", name)
+        ] == []
     result, free = optimizer.result, lower < upper
     assert np.all((np.array(points) >= lower)[:, free] & (np.array(points) <= upper)[:, free])
     assert np.all(np.array(points)[:, ~free] == dtype.type(0.3))

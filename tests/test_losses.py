@@ -85,7 +85,8 @@ def test_auto_fits_thousands_of_residuals_in_float32():
     assert result.fun == pytest.approx(exact("max-abs", matrix, data, [(-99, 99)] * 6)[0], rel=1e-5)
 
 
-@pytest.mark.parametrize("method", sorted(names().keys() - {"auto"}))
+# With a loss, "dg-metric" takes the form of "dg-model".
+@pytest.mark.parametrize("method", sorted(names().keys() - {"auto", "dg-model"}))
 def test_every_method_minimises_the_loss_of_a_pytree(method):
     matrix, data = regression(8, 2)
 

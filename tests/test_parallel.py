@@ -97,22 +97,6 @@ def test_thousands_of_rows_with_a_constraint_a_loss_and_an_integer():
     np.testing.assert_allclose(result.fun, min(map(best_with, range(-5, 6))), rtol=1e-3)
 
 
-def test_noise_does_not_empty_the_rounds():
-    rng = np.random.default_rng(0)
-
-    def bowl(x):
-        return np.sum((x - CENTRE) ** 2, axis=-1)
-
-    def noisy(points):
-        return bowl(points) + 0.1 * rng.normal(size=len(points))
-
-    result, sizes = rounds_of(noisy, parallel=ROWS, max_evals=6000)
-    assert max(sizes) == ROWS
-    assert np.mean(sizes) > 0.8 * ROWS
-    assert bowl(result.x) < 0.05
-    assert abs(result.fun - bowl(result.x)) < 4 * result.fun_error
-
-
 def test_another_method_only_has_its_batches_cut():
     _, sizes = rounds_of(valley, method="es-plus", max_evals=300, parallel=ROWS)
     assert max(sizes) == ROWS

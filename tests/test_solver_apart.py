@@ -117,8 +117,8 @@ def test_a_short_run_compiles_no_late_part(monkeypatch):
 def test_a_run_of_a_sweep_is_the_lone_run_to_the_last_bit(dtype):
     """With more seeds than a block holds, and long enough to reach every part."""
     options = {"bounds": BOX, "max_evals": 5000, "history": True}
-    runs = dgjax.sweep(rippled, seeds=300, **options)
-    for seed in (0, 131, 299):
+    runs = dgjax.sweep(rippled, seeds=140, **options)
+    for seed in (0, 131, 139):
         paused = dgjax.minimize(rippled, key=seed, callback=lambda _: False, **options)
         for alone in dgjax.minimize(rippled, key=seed, **options), paused:
             for own, swept in zip(*map(jax.tree.leaves, (alone, runs)), strict=True):

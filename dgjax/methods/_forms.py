@@ -58,7 +58,8 @@ def on_lattice(method: Method, task: Task) -> Method:
     form = method.for_task(task)
     if task.grain is None or not isinstance(form, LocalSearch):
         return form
-    return IntegerSearch(local=form, carries=isinstance(form, ModelSearch))
+    # Without models, new starts do as well as carried moves. Under noise there are too few.
+    return IntegerSearch(local=form, carries=isinstance(form, ModelSearch | Averaging))
 
 
 @_form_of.register

@@ -48,6 +48,7 @@ nav:
       - benchmarks/constraints.md
       - benchmarks/fitting.md
       - benchmarks/parallel.md
+      - benchmarks/parts.md
       - benchmarks/speed.md
       - reproduction.md
       - test-problems.md

@@ -106,7 +106,7 @@ class IntegerSearch(Method):
         return Offer(point, jnp.where(is_heir, holder, -1 - state.evals), False)
 
     def _start(self, task: Task, state: _State) -> _State:
-        """A carried move begins without a value, but the searches that carry evaluate their start."""
+        """A carried move begins without a value, but these searches evaluate their start."""
         key, start = key_at(state.key, 1), state.start[None]
         local = self.local.init(task, key, start, state.incumbent.value[None])
         return self._after_local(task, state._replace(key=key, local=like(state.local, local)))

@@ -3,16 +3,16 @@ import os
 import tempfile
 
 # Set before JAX is imported, and inherited by the processes that tests start. Compiling is most
-# of the suite's time, so workers and subprocesses share their solvers.
-os.environ.setdefault("DGJAX_TEST_CACHE", tempfile.mkdtemp(prefix="dgjax-tests-"))
-os.environ["DGJAX_CACHE_DIR"] = os.environ["DGJAX_TEST_CACHE"]
-os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+# of the suite's time, so workers and subprocesses share what they compile.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", tempfile.mkdtemp(prefix="dgjax-tests-"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.3")
 # Twice as quick. With XLA_FLAGS="" the tests compile as users do; .ci/run does so for the core.
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_backend_optimization_level=0 "
     "--xla_disable_hlo_passes=while-loop-invariant-code-motion,cpu-parallel-task-assigner",
 )
+os.environ["DGJAX_CACHE_DIR"] = os.path.join(os.environ["JAX_COMPILATION_CACHE_DIR"], "dgjax")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 

@@ -139,7 +139,7 @@ def test_without_a_home_nothing_is_kept(monkeypatch):
 def test_the_command_keeps_nothing_where_others_can_write(folder, monkeypatch):
     settings = {}
     monkeypatch.setattr(jax.config, "update", settings.__setitem__)
-    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
     configure_jax(float32=True, use_cache=True)
     pathlib.Path(settings.pop("jax_compilation_cache_dir")).chmod(0o777)
     configure_jax(float32=True, use_cache=True)

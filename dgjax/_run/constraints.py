@@ -12,7 +12,7 @@ from dgjax._run import noise
 from dgjax._run.job import Job
 from dgjax._run.state import Answers, RunState
 from dgjax.methods._numerics.random import key_at
-from dgjax.methods.protocol import Method, Outputs, Request
+from dgjax.methods.protocol import Outputs, Request
 
 _SURVEY_STREAM = 2**31 + 1
 _CLEAR_RANGE = 10  # In deviations. Noise alone gives a survey a range of about 3.
@@ -21,8 +21,8 @@ _CLEAR_RANGE = 10  # In deviations. Noise alone gives a survey a range of about 
 class Constraints:
     """Lives inside one trace, like the run that it serves."""
 
-    def __init__(self, job: Job, task: Task, method: Method, key: jax.Array) -> None:
-        self._job, self._task, self._method = job, task, method
+    def __init__(self, job: Job, task: Task, key: jax.Array) -> None:
+        self._job, self._task = job, task
         self._key = jax.random.fold_in(key, _SURVEY_STREAM)
         self.range = spread_ranges(job.ranges, job.sizes.constraints, task.dtype)
 

@@ -22,7 +22,7 @@ class OuterLoop:
 
     def __init__(self, job: Job, task: Task, method: Method, key: jax.Array) -> None:
         self._job, self._task, self._method, self._key = job, task, method, key
-        self.constraints = Constraints(job, task, method, key) if task.num_constraints else None
+        self.constraints = Constraints(job, task, key) if task.num_constraints else None
         self.start = Phase(self._ask_start, self._tell_start, rare=True)
         self.method_phases = own = map_phases(self._lifted, method.phases(task))
         # Common, because a review may fall in the middle of a stencil.

@@ -202,7 +202,8 @@ def _traced_driver(job: Job, runs: int, is_sweep: bool, oversight: Oversight) ->
     share = math.ceil(runs / len(devices))
     if _is_accelerator(devices[0]):
         return AcceleratorDriver(job, devices, min(oversight.block_size or share, share))
-    return TracedDriver(job, min(oversight.block_size or 1, share))
+    may_be_stopped = oversight.time_limit is not None or oversight.callback is not None
+    return TracedDriver(job, min(oversight.block_size or 1, share), keeps_level=may_be_stopped)
 
 
 def _is_accelerator(device: Any) -> bool:

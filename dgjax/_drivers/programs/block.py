@@ -7,6 +7,7 @@ its part of the method touches.
 
 import dataclasses
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +26,7 @@ from dgjax.methods._numerics.merging import computed_once
 
 IDLE = -1
 _WORD = np.dtype(np.int32)
+_ALIGNMENT = 64  # Bytes. XLA reads an array that is so aligned where it lies, and copies any other.
 
 
 class Rows(NamedTuple):
@@ -95,19 +97,20 @@ class Block:
 
     def blank(self, runs: int, wish: Wish, xp: Any = np) -> Rows:
         """Runs that have not begun, all with this wish."""
-        rows = Rows(*map(xp.zeros, ((runs, size) for size in self.sizes), (self.dtype, _WORD)))
+        zeros = _aligned_zeros if xp is np else xp.zeros
+        rows = Rows(*map(zeros, ((runs, size) for size in self.sizes), (self.dtype, _WORD)))
         if xp is not np:
             return with_wishes(rows, wish)
         wishes(rows.words)[:] = wish
         return rows
 
     def write(self, rows: Rows, packing: Packing, packed: Packed) -> None:
-        """Writes the runs' states or constants, in NumPy."""
+        """Writes the first runs' states or constants, in NumPy."""
         for dtype, vectors in packed.items():
             (array, words), start = self._storage(dtype), self._starts[packing, dtype]
             if array:
                 vectors = np.ascontiguousarray(vectors, _widened(dtype)).view(_WORD)
-            rows[array][:, start : start + packing.sizes[dtype] * words] = vectors
+            rows[array][: len(vectors), start : start + packing.sizes[dtype] * words] = vectors
 
     def states(self, rows: Rows, runs: int) -> Packed:
         """Of the first runs, in NumPy. Some are views."""
@@ -254,6 +257,12 @@ def with_wishes(rows: Rows, wish: Wish) -> Rows:
     """With the same wish for every run, in JAX."""
     same = jnp.tile(np.array(wish, _WORD), (len(rows.words), 1))
     return rows._replace(words=lax.dynamic_update_slice(rows.words, same, (0, _WISH.start)))
+
+
+def _aligned_zeros(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
 def _widened(dtype: str) -> np.dtype:

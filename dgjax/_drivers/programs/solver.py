@@ -18,6 +18,7 @@ from dgjax._drivers.programs.block import IDLE, Block, Rows, Shape, Wish, with_w
 from dgjax._drivers.programs.builds import Builds, Recipe
 from dgjax._drivers.programs.compiler import is_debugging
 from dgjax._drivers.programs.rounds import for_each, step_part, with_row
+from dgjax._problem.trees import row_of
 from dgjax._run import precision
 from dgjax._run.job import Job, Variation
 from dgjax._run.packing import Packed
@@ -29,7 +30,7 @@ from dgjax.methods._numerics.carry import Gathered
 
 _MOST_BYTES = 8 * 2**20  # Of a block.
 _LONG_RUN = 1000  # Evaluations for each variable, as in `Phase.late`.
-_PUT, _OPEN, _REPORT = "put", "open", "report"  # The other executables are the parts, by number.
+_OPEN, _REPORT = "open", "report"  # The other executables are the parts, by number.
 
 
 class Solver:
@@ -55,19 +56,11 @@ class Solver:
         """It takes rows and answers inside `in_precision`, and steps the runs that wish for it."""
         return self.builds.ready.get(number) or self.builds.get(number, self._likely(is_long))
 
-    def put(self, rows: Rows, runs: Rows) -> Rows:
-        """With these runs in its first places."""
-        put = self.builds.get(_PUT)
-        with self.in_precision():
-            for position in range(len(runs.words)):
-                rows = put(rows, Rows(*(array[position] for array in runs)), np.int32(position))
-        return rows
-
-    def open(self, rows: Rows, runs: int, evals: int) -> Rows:
-        """Has the first runs, and no others, wish for about `evals` more evaluations."""
+    def open(self, rows: Rows, given: Rows, runs: int, evals: int) -> Rows:
+        """Copies the first `given` runs in. They alone wish for about `evals` evaluations."""
         executable = self.builds.get(_OPEN)
         with self.in_precision():
-            return executable(rows, np.array([runs, evals], np.int32))
+            return executable(rows, given, np.array([runs, evals], np.int32))
 
     def report(self, rows: Rows, runs: int) -> Report:
         """On the first runs, in NumPy. It leaves the rows as they are."""
@@ -93,16 +86,13 @@ class Solver:
     def _likely(self, is_long: bool) -> list[int | str]:
         """A method's first part is usually its largest, so that should not be the last to begin."""
         first, *others = (i for i, p in enumerate(self.block.parts) if is_long or not p.is_late)
-        return [*others[:1], first, *[_PUT] * self._is_in_place, _OPEN, _REPORT, *others[1:]]
+        return [*others[:1], first, _OPEN, _REPORT, *others[1:]]
 
     def _recipe(self, name: int | str) -> Recipe:
         fun: Any
         others: tuple[Any, ...]
-        if name == _PUT:
-            one = Rows(*(array[0] for array in self.block.blank(1, Wish(IDLE))))
-            fun, others = _put, (one, np.int32(0))
-        elif name == _OPEN:
-            fun, others = self._open, (np.zeros(2, np.int32),)
+        if name == _OPEN:
+            fun, others = self._open, (self.idle_rows(), np.zeros(2, np.int32))
         elif name == _REPORT:
             fun, others = self._report, (np.int32(0),)
         else:
@@ -137,14 +127,19 @@ class Solver:
             carry = carry.apply(lambda state: precision.with_precision_of(state, values))
         return self._run(rows, position, carry.state), carry
 
-    def _open(self, rows: Rows, counts: jax.Array) -> Rows:
+    def _open(self, rows: Rows, given: Rows, counts: jax.Array) -> Rows:
+        def copy(position: jax.Array, rows: Rows) -> Rows:
+            return jax.tree.map(
+                lambda a, b: with_row(a, position, row_of(b, position)), rows, given
+            )
+
         def visit(position: jax.Array, rows: Rows) -> Rows:
             loaded = self.block.load(rows, position)
             run = self._run(rows, position, state := loaded.state)
             opened, pause = loaded.apply(run.opened), run.pause_after(state, counts[1])
             return self.block.store(rows, position, run, loaded, opened, pause)
 
-        return for_each(counts[0], visit, with_wishes(rows, Wish(IDLE)))
+        return for_each(counts[0], visit, with_wishes(for_each(counts[0], copy, rows), Wish(IDLE)))
 
     def _report(self, rows: Rows, runs: jax.Array) -> Report:
         def report_at(position: jax.Array) -> Report:
@@ -160,10 +155,6 @@ class Solver:
         return for_each(
             runs, enter, jax.tree.map(lambda a: jnp.zeros((self.capacity, *a.shape), a.dtype), one)
         )
-
-
-def _put(rows: Rows, run: Rows, position: jax.Array) -> Rows:
-    return jax.tree.map(lambda array, row: with_row(array, position, row), rows, run)
 
 
 class Inputs:
@@ -185,15 +176,14 @@ class Inputs:
     def part(self, number: int) -> Any:
         return self.solver.part(number, self._is_long)
 
-    def rows(self, identities: np.ndarray, states: Packed) -> Rows:
-        """In NumPy, one for each run."""
+    def write(self, rows: Rows, identities: np.ndarray, states: Packed) -> Rows:
+        """Fills one of these NumPy rows for each run, and returns them."""
         block, runs, cells = self.solver.block, len(identities), identities[:, 2]
         constants = {dtype: row[None].repeat(runs, 0) for dtype, row in self._shared.items()}
         view = functools.partial(block.constants.view, constants)
         view("identity")[:] = identities
         for path, values in self._settings.items():
             view(f"job.variation.settings.{path}")[:, 0] = values[cells]
-        rows = block.blank(runs, Wish(IDLE))
         block.write(rows, block.state, states)
         block.write(rows, block.constants, constants)
         return rows

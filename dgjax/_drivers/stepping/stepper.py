@@ -133,7 +133,7 @@ class Stepper:
     def _rows(self, whole: Packed, noisy: bool) -> Rows:
         form, places = self._machine.form(noisy)
         states = {dtype: whole[dtype][None, own] for dtype, own in places.items()}
-        return form.inputs.rows(np.array([self.name], np.uint32), states)
+        return form.inputs.write(form.solver.idle_rows(), np.array([self.name], np.uint32), states)
 
     def _whole(self, rows: Rows, earlier: Packed, noisy: bool) -> Packed:
         """Undoes `_rows`, in a new copy."""
@@ -146,10 +146,8 @@ class Stepper:
     def _asking(self, whole: Packed) -> _Moment:
         view = self._machine.packing.view
         noisy, nfev = bool(view(whole, "verdict.is_noisy")), int(view(whole, "record.nfev"))
-        solver = self._machine.form(noisy)[0].solver
-        return self._settled(
-            solver.open(self._rows(whole, noisy), 1, MOST_EVALS), whole, noisy, nfev
-        )
+        solver, rows = self._machine.form(noisy)[0].solver, self._rows(whole, noisy)
+        return self._settled(solver.open(rows, rows, 1, MOST_EVALS), whole, noisy, nfev)
 
     def _settled(self, rows: Rows, whole: Packed, noisy: bool, nfev: int) -> _Moment:
         """Steps on until the run wants values, or has ended."""

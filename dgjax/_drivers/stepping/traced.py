@@ -38,16 +38,21 @@ _LONGEST_SECONDS = 0.4  # Of a burst, which may have far more runs than the one 
 class TracedDriver:
     """Advances up to `width` runs at once, or one block that evaluates together, on any thread."""
 
-    def __init__(self, job: Job, block_size: int) -> None:
-        """The job's functions have been traced."""
+    def __init__(self, job: Job, block_size: int, keeps_level: bool) -> None:
+        """The job's functions have been traced.
+
+        If it `keeps_level`, each run gets its own share of a burst, and then waits for the others.
+        """
         is_differentiable = not is_built_in(job.method) and job.at(0).is_differentiable()
         apart = dataclasses.replace(job, functions=Traits(job.eps(), is_differentiable), guard=None)
         self._inputs = Inputs(apart, _MOST_RUNS, block_size)
         self._solver = solver = self._inputs.solver
         self.program, self.block_size = solver.program, block_size
         self.threads, self.width = usable_cores(), 1
+        # Runs that evaluate together pause together, so that a pause changes no chunk.
+        self._pauses_each = keeps_level and block_size == 1
         self.program.recall_packing(lambda: solver.block.state)
-        self._spare: list[Rows] = solver.program.once((solver, "spare"), list)
+        self._spare: list[tuple[Rows, Rows]] = solver.program.once((solver, "spare"), list)
         with solver.builds.settings():
             functions, leaves = split_job(_functions_of(job), self.program.setting)
             self._leaves = jax.device_put(leaves, solver.builds.device)
@@ -62,24 +67,21 @@ class TracedDriver:
             return jitted.lower(self._leaves, solver.idle_rows(), solver.answers()).compile()
 
     def advance(self, identities: np.ndarray, packed: Packed, evals: int) -> tuple[Packed, Report]:
-        """Gives each run about `evals` more evaluations."""
+        """Gives the runs about `evals` more evaluations each."""
         solver, runs = self._solver, len(identities)
-        # Runs that evaluate together pause together, so that a pause changes no chunk.
-        each, in_all = (evals, math.inf) if self.block_size == 1 else (MOST_EVALS, evals * runs)
+        each, in_all = (evals, math.inf) if self._pauses_each else (MOST_EVALS, evals * runs)
         try:  # Fresh memory for a block would cost more than a short search.
-            rows = self._spare.pop()
+            rows, given = self._spare.pop()
         except IndexError:
-            rows = solver.idle_rows()
-        rows = solver.put(rows, self._inputs.rows(identities, packed))
-        if evals:
-            rows = solver.open(rows, runs, each)
-            while True:
-                rows, missing = without_handover(functools.partial(self._play, rows, runs, in_all))
-                if not missing:
-                    break
-                self._inputs.part(min(missing))
+            rows, given = solver.idle_rows(), solver.idle_rows()
+        rows = solver.open(rows, self._inputs.write(given, identities, packed), runs, each)
+        while evals:
+            rows, missing = without_handover(functools.partial(self._play, rows, runs, in_all))
+            if not missing:
+                break
+            self._inputs.part(min(missing))
         advanced = solver.block.states(rows, runs) if evals else packed, solver.report(rows, runs)
-        self._spare.append(rows)
+        self._spare.append((rows, given))
         return advanced
 
     def _play(self, rows: Rows, runs: int, evals: float) -> tuple[Rows, set[int]]:
@@ -102,7 +104,7 @@ class TracedDriver:
                         answers = self._answer(self._leaves, rows, answers)
                     for part in sorted(wanted):
                         rows = ready[part](rows, answers)
-                steps, evals = steps + rounds * live, evals - count
+                steps, evals = steps + rounds * live, evals - rounds * count
         if steps and self.block_size == 1:
             self.width = self._width_for(seconds / steps)
         return rows, missing

@@ -172,6 +172,17 @@ def test_weights_that_rose_before_any_point_was_feasible_come_down():
         assert weights.weights < 50 * first.weights
 
 
+@pytest.mark.parametrize(("is_noisy", "kept"), [(False, 15), (True, 3)])
+def test_a_weight_that_multiplies_noise_is_cut_sooner(is_noisy, kept):
+    """The multiplier is 1, and a survey allows three times that."""
+    values, eps = jnp.sin(jnp.arange(12.0)), jnp.float32(1e-7)
+    heavy = penalty.calibrate(values, -values[:, None], jnp.full(1, jnp.inf), jnp.zeros(1), eps, 2)
+    heavy = heavy._replace(weights=jnp.full(1, 15.0))
+    sample = values, -values[:, None], is_noisy
+    lighter, restarts = penalty.lighten(heavy, heavy.next_survey, False, eps, *sample)
+    assert lighter.weights[0] == pytest.approx(kept) and restarts == is_noisy
+
+
 def on_sphere(fun, constraint, max_evals):
     """All calls share one compiled program."""
     options = {"bounds": [(-2, 2)] * 5, "method": ModelSearch(), "max_evals": max_evals}
@@ -217,6 +228,7 @@ def test_without_a_feasible_point_the_least_violating_one_is_returned():
     assert "No feasible point" in result.message
 
 
+@pytest.mark.covering(method=["dg-metric", "es-plus"])
 @pytest.mark.parametrize("method", ["dg-metric", "es-plus", "cma-es"])
 def test_integers_are_whole_and_the_search_does_not_stall(method):
     centre, points = np.array([37.3, -12.6, 0.123, 80.0]), []

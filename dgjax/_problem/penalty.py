@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from dgjax._problem.task import Task
 
@@ -179,12 +179,14 @@ def lighten(
     eps: jax.Array,
     values: jax.Array,
     constraints: jax.Array,
+    is_noisy: ArrayLike = False,
 ) -> tuple[Penalty, jax.Array]:
     """Cuts the weights and margins that a survey around the best point shows to be far too large.
 
     A heavy weight makes a curved boundary a gorge that methods can only creep along, and a wide
     margin costs accuracy. Returns whether the method must start again: after a new margin, only
-    if it could not otherwise move.
+    if it could not otherwise move. A weight also multiplies the noise of a constraint that
+    `is_noisy`, so there twice what is needed is already too much.
 
     Earlier rises are a floor. Once the leader is feasible the blind ones leave it, and the rest
     fade as the run doubles in length, so cuts and rises alternate a few times at most.
@@ -197,7 +199,7 @@ def lighten(
     margins = _LOCAL_FACTOR * eps**_MARGIN_POWER * spread
     is_near = jnp.any(jnp.isfinite(constraints) & (constraints > 0), axis=0)
     is_measured = is_near & jnp.any(_gaps(values)[1]) & jnp.any(_gaps(constraints)[1], axis=0)
-    is_heavy = is_measured & (penalty.weights > _WEIGHT_GROWTH * weights)
+    is_heavy = is_measured & (penalty.weights > jnp.where(is_noisy, 2, _WEIGHT_GROWTH) * weights)
     is_wide = is_measured & (penalty.margins > _WEIGHT_GROWTH * margins)
     restarts = jnp.any(is_heavy | (is_wide & converged))
     twice_as_late = 2 * jnp.minimum(nfev, 2**30 - 1)

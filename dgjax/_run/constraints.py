@@ -117,12 +117,13 @@ class Constraints:
         assert before is not None
         assert record.violation is not None
         around, probed = jnp.split(survey.constraints, [penalty.SAMPLE_SIZE])
-        excess = self.excess(before, around)
+        excess, is_noisy = self.excess(before, around), jnp.bool_(False)
         if task.noisy:  # A spread that is mostly noise would make a weight look too heavy.
             deviations = noise.of_constraints(task, state.noise.deviations)
             is_clear = jnp.ptp(excess, axis=0) > _CLEAR_RANGE * deviations
-            excess = jnp.where((is_clear | (deviations == 0))[None], excess, jnp.nan)
-        sample = survey.values[: penalty.SAMPLE_SIZE], excess
+            is_noisy = deviations > 0
+            excess = jnp.where((is_clear | ~is_noisy)[None], excess, jnp.nan)
+        sample = survey.values[: penalty.SAMPLE_SIZE], excess, is_noisy
         old = self._allowance(before)
         new = tolerance.refitted(task, old, self._totals, probed, before.leader_excess)
         changes = self._has_default_tolerance & (new != old)

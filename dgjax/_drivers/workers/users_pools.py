@@ -64,9 +64,8 @@ class _Executor:
         del due[index]
         if isinstance(outcome, tuple | bytes):
             worklist.enter(index, arrived(outcome))
-        if (
-            index in worklist.fatal
-        ):  # Other futures, such as Dask's, would drop calls in flight too.
+        if index in worklist.fatal:
+            # Other futures, such as Dask's, would drop calls in flight too.
             for future in due.values():
                 if isinstance(future, concurrent.futures.Future):
                     future.cancel()

@@ -47,6 +47,7 @@ def block_form(request):
         yield
 
 
+@pytest.mark.covering(method=["auto", "auto", "cma-es"], form=["block", "lockstep", "vmap"])
 @pytest.mark.parametrize("method", ["auto", "cma-es"])
 @pytest.mark.parametrize("form", ["vmap", "block", "lockstep"])
 def test_each_run_of_a_batch_solves_its_own_problem(method, form):
@@ -109,6 +110,7 @@ def test_a_block_calls_the_objective_little_more_often_than_one_run(in_lockstep)
     assert counts["computed"] <= 1.6 * counts["used"]
 
 
+@pytest.mark.covering(dtype=["float32"])
 def test_pausing_a_block_changes_nothing(block_form, dtype):
     options = SMALL | {"args": 1.0, "seeds": 3, "block_size": 3}
     paused = dgjax.sweep(kinked, **options, callback=lambda _: False)

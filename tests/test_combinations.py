@@ -142,6 +142,7 @@ def test_scipy_method_uses_the_models():
     assert 2 * calls(misfit, loss="squares") < calls(lambda x: np.sum(np.square(misfit(x))))
 
 
+@pytest.mark.covering(method=["dg-metric"])
 @pytest.mark.parametrize("method", ["auto", "dg-metric"])
 def test_noise_does_not_tie_a_search_to_a_small_start_in_a_wide_box(method):
     def true(x):

@@ -11,7 +11,14 @@ import pytest
 import dgjax
 from dgjax import Box, Status
 
-pytestmark = pytest.mark.parametrize("method", dgjax.methods.names())
+METHODS = list(dgjax.methods.names())
+pytestmark = pytest.mark.parametrize("method", METHODS)
+
+# Each method is compiled in one precision, and asked and told in the other.
+PRECISIONS = ["float32", "float64"] * len(METHODS)
+in_one_precision = pytest.mark.covering(method=METHODS, dtype=PRECISIONS[: len(METHODS)])
+in_the_other = pytest.mark.covering(method=METHODS, dtype=PRECISIONS[1 : 1 + len(METHODS)])
+WHOLES = ["auto", "dg-es-plus", "dg-model"]  # The other methods are parts of these.
 
 # None of these is a float32, and the last variable is pinned.
 LOWER, UPPER = np.array([0.1, -0.7, -1.3, 0.3]), np.array([0.7, 2.1, 1.1, 0.3])
@@ -58,6 +65,7 @@ def accuracy(dtype):
     return 1e-5 if dtype == np.float64 else 2e-3
 
 
+@in_one_precision
 def test_a_minimum_on_the_bounds_is_found_without_leaving_them(method, dtype):
     centre = np.array([-1.0, 3.0, 0.5, 0.3])
     result = run(method, dtype, centre=centre)
@@ -71,6 +79,7 @@ def test_a_minimum_on_the_bounds_is_found_without_leaving_them(method, dtype):
     )
 
 
+@in_one_precision
 @pytest.mark.parametrize("max_evals", [1, 2, 7, 103, 517])
 def test_the_budget_is_a_hard_cap_and_fun_belongs_to_x(method, dtype, max_evals):
     result = run(method, dtype, max_evals)
@@ -82,12 +91,14 @@ def test_the_budget_is_a_hard_cap_and_fun_belongs_to_x(method, dtype, max_evals)
     assert np.all(result.fun <= run(method, dtype, 1).fun)
 
 
+@in_one_precision
 def test_a_perfect_start_is_returned(method, dtype):
     result = run(method, dtype, 300, start=INSIDE)
     assert np.all(result.fun == 0)
     assert np.all(result.x == INSIDE.astype(dtype)[None])
 
 
+@in_one_precision
 @pytest.mark.parametrize("failure", [np.nan, np.inf])
 def test_failures_rank_last_even_at_the_start(method, dtype, failure):
     centre, start = np.array([0.33, 0.2, -0.2, 0.3]), np.array([0.6, 1.8, 0.9, 0.3])
@@ -96,6 +107,7 @@ def test_failures_rank_last_even_at_the_start(method, dtype, failure):
     assert np.median(result.fun) < accuracy(dtype)
 
 
+@in_one_precision
 def test_a_run_without_a_finite_value_says_so(method, dtype):
     result = run(method, dtype, 400, broken_above=-9)
     assert np.all(result.status == Status.NO_FINITE_VALUE)
@@ -105,6 +117,7 @@ def test_a_run_without_a_finite_value_says_so(method, dtype):
     assert "No finite value" in result.message[0]
 
 
+@in_one_precision
 @pytest.mark.parametrize(
     "change", [{}, {"scale": 1e-20}, {"scale": 1e25}, {"units": (1e-9, 3e11, 7.0, 1e-3)}], ids=str
 )
@@ -114,6 +127,7 @@ def test_the_scales_of_values_and_variables_do_not_matter(method, dtype, change)
     assert np.median(result.fun) / change.get("scale", 1) < accuracy(dtype)
 
 
+@in_one_precision
 def test_new_numbers_compile_nothing(method, dtype):
     run(method, dtype, 10)
     compiled = []
@@ -129,6 +143,7 @@ def test_new_numbers_compile_nothing(method, dtype):
     assert compiled == []
 
 
+@pytest.mark.covering(method=WHOLES, dtype=["float64", "float64", "float32"])
 def test_it_lowers_for_accelerators_without_callbacks(method, dtype):
     def solve(key, upper):
         box = Box(jnp.zeros_like(upper), upper)
@@ -140,6 +155,7 @@ def test_it_lowers_for_accelerators_without_callbacks(method, dtype):
     assert not re.search(r"custom_call @\S*callback", exported.mlir_module())
 
 
+@pytest.mark.covering(method=WHOLES)
 def test_it_traces_inside_shard_map(method):
     def solve(seeds):
         return dgjax.minimize(jnp.sum, bounds=[(0, 1)] * 2, method=method, key=seeds[0]).fun[None]
@@ -149,6 +165,7 @@ def test_it_traces_inside_shard_map(method):
     assert jax.eval_shape(sharded, np.zeros(1, np.int32)).shape == (1,)
 
 
+@in_the_other
 def test_every_point_asked_is_accounted_for(method, dtype):
     """By ask and tell, which shows each point. One precision has a single variable."""
     own = slice(1, 2) if dtype == np.float64 else slice(None)
@@ -182,6 +199,7 @@ def misfit(x):
     return (layers - 3.3) ** 2 + ((size - 1) ** 2).sum(-1)
 
 
+@pytest.mark.covering(method=["cma-es", "de", "dg-metric", "dg-es-comma"])
 def test_constraints_and_integers_hold_on_a_pytree(method):
     """The minimum has 3 layers and both sizes at 0.5, where the value is 0.59."""
     runs = dgjax.sweep(
@@ -201,6 +219,7 @@ def test_constraints_and_integers_hold_on_a_pytree(method):
     assert 0.59 - 1e-5 <= np.median(runs.fun) < 0.6
 
 
+@pytest.mark.covering(method=["auto", "cma-es", "dg-metric"])
 def test_noise_gets_an_honest_value_on_a_pytree(method):
     def noisy(x, key):
         return misfit(x) + 0.1 * jax.random.normal(key)

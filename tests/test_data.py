@@ -121,11 +121,11 @@ def test_the_message_names_constraints_that_were_never_finite():
     assert "constraint values 2, 3, 4, 5, 6, 7, 8, ... (9 in all)" in result.message
 
 
-@pytest.mark.parametrize(
-    "options", [{"max_evals": 150}, {"max_evals": 150, "constraints": lambda p: p[1] - 5}]
-)
-def test_float32_fits_residuals_whose_squares_it_cannot_hold(options):
+@pytest.mark.covering(is_constrained=[True])
+@pytest.mark.parametrize("is_constrained", [False, True])
+def test_float32_fits_residuals_whose_squares_it_cannot_hold(is_constrained):
     """Near 1e-14 and 1e15 the residuals pass the size at which the zoom changes."""
+    options = {"max_evals": 150, "constraints": (lambda p: p[1] - 5) if is_constrained else ()}
     sizes = np.float32([1e-30, 1e-21, 1e-17, 1e-14, 1, 1e15, 1e19, 1e21, 1e35])
 
     def residuals(p, size):

@@ -57,6 +57,7 @@ def exact(loss, matrix, data, bounds, total=None):
     return program.fun, signs @ program.ineqlin.marginals[:-1].reshape(-1, rows)
 
 
+@pytest.mark.covering(loss=["squares", "abs", "max-abs"])
 @pytest.mark.parametrize(
     ("loss", "total"), [("squares", None), ("abs", None), ("max", None), ("max-abs", -3)]
 )
@@ -86,6 +87,7 @@ def test_auto_fits_thousands_of_residuals_in_float32():
 
 
 # With a loss, "dg-metric" takes the form of "dg-model".
+@pytest.mark.covering(method=["cma-es", "dg-es-plus"])
 @pytest.mark.parametrize("method", sorted(names().keys() - {"auto", "dg-model"}))
 def test_every_method_minimises_the_loss_of_a_pytree(method):
     matrix, data = regression(8, 2)

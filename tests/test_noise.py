@@ -44,6 +44,7 @@ def assert_honest(x, fun, error, least_covered=0.86):
     assert abs(np.mean(np.sign(misses))) < 3.5 / np.sqrt(len(misses))
 
 
+@pytest.mark.covering(method=["auto", "cma-es", "de", "dg-metric", "dg-es-plus", "es-comma"])
 @pytest.mark.parametrize("method", dgjax.methods.names())
 def test_every_method_reports_the_truth(method):
     runs = sweep(method, own=0.3, shared=0.3)

@@ -48,8 +48,8 @@ def line_fit(readings, loss, **options):
     t = np.linspace(0, 1, readings)
     y = 1 + 2 * t + 0.1 * np.sin(20 * t)
     sides = (lambda r: jnp.append(r, -r) - 5) if loss == "max" else (lambda r: r)
-    options = {"bounds": [(-9, 9)] * 2, "loss": loss, "max_evals": 150} | options
-    return t, y, dgjax.minimize(lambda p: sides(p[0] + p[1] * t - y), **options)
+    options = {"bounds": [(-9, 9)] * 2, "method": "dg-model", "max_evals": 150} | options
+    return t, y, dgjax.minimize(lambda p: sides(p[0] + p[1] * t - y), loss=loss, **options)
 
 
 def test_another_function_compiles_only_itself():
@@ -114,6 +114,7 @@ def test_a_short_run_compiles_no_late_part(monkeypatch):
     assert begun[-1] == 4
 
 
+@pytest.mark.covering(dtype=["float32"])
 def test_a_run_of_a_sweep_is_the_lone_run_to_the_last_bit(dtype):
     """With more seeds than a block holds, and long enough to reach every part."""
     options = {"bounds": BOX, "max_evals": 5000, "history": True}
@@ -146,6 +147,14 @@ def test_a_burst_may_end_after_any_round(monkeypatch):
     clock = types.SimpleNamespace(perf_counter=itertools.count(0, 0.3).__next__)
     monkeypatch.setattr(traced, "time", clock)
     chex.assert_trees_all_equal(search(), whole)
+
+
+def test_a_stop_from_outside_finds_the_runs_level():
+    """Although a step of the local search may have one point, and one of CMA-ES many."""
+    options = {"bounds": BOX, "seeds": 16, "max_evals": 10**8}
+    counts = []
+    dgjax.sweep(rippled, **options, callback=lambda r: counts.append(r.nfev) or len(counts) == 5)
+    assert 500 <= np.min(counts[-1]) <= np.max(counts[-1]) < 600
 
 
 def test_a_dear_function_does_not_hold_up_a_sweeps_time_limit():

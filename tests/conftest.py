@@ -24,13 +24,17 @@ gc.set_threshold(200_000, 20, 100)  # Tracing makes millions of objects, which s
 
 
 def pytest_addoption(parser):
-    parser.addoption("--exhaustive", action="store_true", help="run all cases of `covering` tests")
+    parser.addoption("--exhaustive", action="store_true", help="run every test and every case")
 
 
 def pytest_collection_modifyitems(config, items):
+    def is_wanted(item):
+        is_named = config.args_source == pytest.Config.ArgsSource.ARGS
+        return is_covering(item) and (is_named or not item.get_closest_marker("slow"))
+
     if not config.getoption("exhaustive"):
-        config.hook.pytest_deselected(items=[item for item in items if not is_covering(item)])
-        items[:] = filter(is_covering, items)
+        config.hook.pytest_deselected(items=[item for item in items if not is_wanted(item)])
+        items[:] = filter(is_wanted, items)
 
 
 def is_covering(item):

@@ -10,6 +10,8 @@ import dgjax
 from dgjax import Box
 from dgjax.methods import DGMetric
 
+pytestmark = pytest.mark.slow
+
 DIM = 6
 
 

@@ -103,6 +103,7 @@ def test_a_batch_may_be_scanned_and_differentiated(fresh_kinked):
     np.testing.assert_allclose(jax.jit(jax.grad(total))(offsets), 2 * offsets, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("in_lockstep", [False, True])
 def test_a_block_calls_the_objective_little_more_often_than_one_run(in_lockstep):
     counts = calls("auto", in_lockstep, seeds=40, evals=1500)

@@ -108,6 +108,7 @@ def arrivals(stages, rate, height):
     return height * special.gammainc(stages, rate * TIMES)
 
 
+@pytest.mark.slow
 def test_a_move_of_an_integer_carries_the_variables_that_depend_on_it():
     """Stages over rate is the mean delay, so a poll that holds the rate fails far from 17."""
     fun = dgjax.host(lambda x: arrivals(*x) - arrivals(17, 6.0, 1.5))
@@ -117,6 +118,7 @@ def test_a_move_of_an_integer_carries_the_variables_that_depend_on_it():
     assert result.nfev < 800
 
 
+@pytest.mark.slow
 def test_models_space_their_differences_for_the_noise():
     rng = np.random.default_rng(0)
 
@@ -129,6 +131,7 @@ def test_models_space_their_differences_for_the_noise():
         assert np.sum(misfit(dgjax.minimize(fun, [1.0, 2.0, 0.0], **options).x) ** 2) < 0.01
 
 
+@pytest.mark.slow
 def test_scipy_method_uses_the_models():
     def misfit(x):
         return [10 * (x[1] - x[0] ** 2), 1 - x[0], x[2] - x[1]]
@@ -142,7 +145,7 @@ def test_scipy_method_uses_the_models():
     assert 2 * calls(misfit, loss="squares") < calls(lambda x: np.sum(np.square(misfit(x))))
 
 
-@pytest.mark.covering(method=["dg-metric"])
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "dg-metric"])
 def test_noise_does_not_tie_a_search_to_a_small_start_in_a_wide_box(method):
     def true(x):
@@ -157,6 +160,7 @@ def test_noise_does_not_tie_a_search_to_a_small_start_in_a_wide_box(method):
     assert np.all(true(runs.x) < 0.05)
 
 
+@pytest.mark.slow
 def test_wide_steps_keep_the_settings_and_the_noise_table_of_dg_metric():
     def solve(fun, **settings):
         fun = dgjax.host(fun, vectorized=True)

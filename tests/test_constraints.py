@@ -13,6 +13,8 @@ from dgjax import Status
 from dgjax._problem import penalty
 from dgjax.methods import Method, ModelSearch, Phase, Request
 
+pytestmark = pytest.mark.slow
+
 BOX = [(-2, 2), (-2, 2)]
 
 

@@ -121,6 +121,7 @@ def test_the_message_names_constraints_that_were_never_finite():
     assert "constraint values 2, 3, 4, 5, 6, 7, 8, ... (9 in all)" in result.message
 
 
+@pytest.mark.slow
 @pytest.mark.covering(is_constrained=[True])
 @pytest.mark.parametrize("is_constrained", [False, True])
 def test_float32_fits_residuals_whose_squares_it_cannot_hold(is_constrained):
@@ -140,6 +141,7 @@ def test_float32_fits_residuals_whose_squares_it_cannot_hold(is_constrained):
         np.testing.assert_allclose(found, expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_target_and_an_error_are_in_the_units_of_tiny_noisy_residuals():
     def residuals(p, key):
         return 1e-16 * (p - 1 + 0.1 * jax.random.normal(key, (3,)))
@@ -158,6 +160,7 @@ def test_told_values_beyond_float32_warn():
         optimizer.tell([1e-50])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Counted as NaN")
 @pytest.mark.parametrize("first_whole", [1, 2, 7])
 @pytest.mark.parametrize("length", [0, 10])

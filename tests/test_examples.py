@@ -10,6 +10,8 @@ from scipy import optimize
 
 from examples import controller, minimax_filter, own_local_search, spring_design
 
+pytestmark = pytest.mark.slow
+
 
 def solved(example, **budget):
     result = example.solve(**budget)

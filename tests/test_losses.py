@@ -12,6 +12,8 @@ import dgjax
 from dgjax.methods import CMAES, DONE, EvolutionStrategy, Hybrid, LocalSearch, ModelSearch, names
 from experiments.output_suites import SUITES, Meter
 
+pytestmark = pytest.mark.slow
+
 TIMES = np.linspace(0, 1, 40)
 
 

@@ -11,6 +11,8 @@ from scipy import optimize, stats
 import dgjax
 from dgjax.methods._local.wide_metric import WideMetric
 
+pytestmark = pytest.mark.slow
+
 N, ROWS = 5, 16
 BOX = [(-5.0, 5.0)] * N
 CENTRE = np.array([1.2, -3.1, 0.4, 2.6, -0.9])

@@ -13,6 +13,8 @@ from dgjax._problem.space import read_space
 from dgjax._problem.task import decode, encode, make_task
 from dgjax.adapters import OptaxSearch
 
+pytestmark = pytest.mark.slow
+
 INF = np.inf
 TIMES, WEIGHTS, RATES = (
     np.logspace(-4, 4, 50),

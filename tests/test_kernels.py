@@ -1,6 +1,7 @@
 """The speed tricks give the plain operations' answers, in the programs that dgjax compiles."""
 
 import functools
+import zlib
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from dgjax._drivers.programs.rounds import for_each, with_row
 from dgjax._problem.least import index_of_least
 from dgjax.methods import keep_best
 from dgjax.methods._numerics import merging
-from dgjax.methods._numerics.random import normal_from_bits
+from dgjax.methods._numerics.random import normal_from_bits, shared_factor_from_bits
 from dgjax.methods._numerics.selection import lowest
 from dgjax.methods._numerics.triangular import cholesky, solve_lower
 
@@ -125,3 +126,15 @@ def test_triangular_work_agrees_with_lapack(size, x64):
 def test_the_table_of_normals_holds_the_midpoint_quantiles():
     bits = np.arange(2**15, dtype=np.uint32)
     np.testing.assert_allclose(normal_from_bits(bits), ndtri((bits + 0.5) / 2**15), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("dim", "checksum"), [(1, 0x1297C8EF), (10, 0xA592B31F), (1000, 0xD22BBCF9)]
+)
+def test_the_shared_factors_of_steps_are_those_of_earlier_releases(dim, checksum):
+    """The checksums are of `jnp.exp(normals / sqrt(2 dim))`, compiled by JAX 0.10.2."""
+    bits = np.arange(2**15, dtype=np.uint32)
+    factors = np.asarray(shared_factor_from_bits(bits, dim))
+    exact = np.exp(ndtri((bits + 0.5) / 2**15) / np.sqrt(2 * dim))
+    np.testing.assert_allclose(factors, exact, rtol=1e-6)
+    assert zlib.crc32(factors) == checksum

@@ -13,6 +13,9 @@ from dgjax.methods._numerics.kernels import take
 from dgjax.methods._numerics.merging import as_one_kernel, computed_once
 
 _LOW_15 = 2**15 - 1
+# Of Cephes's expf: log 2 in two parts, and the series of (exp(r) - 1 - r) / r^2 from its top.
+_LOG_2_HIGH, _LOG_2_LOW = 0.693359375, -2.12194440e-4
+_SERIES = 1.98756915e-4, 1.3981999507e-3, 8.3334519073e-3, 4.1665795894e-2, 0.16666665459, 0.5
 
 
 def key_at(key: jax.Array, counter: jax.Array | int) -> jax.Array:
@@ -48,6 +51,23 @@ def _quantiles(log_normal_spread: float | None) -> np.ndarray:
     return table.astype(np.float32)
 
 
+@functools.cache
+def _shared_factors(dim: int) -> np.ndarray:
+    """Stored runs rebuild their points from these, so their last bits must never change.
+
+    XLA's exp rounds differently from JAX 0.12.2 on. Until then it was this, with fused products.
+    """
+
+    def fused(a: Any, b: Any, c: Any) -> Any:
+        return np.float32(np.float64(np.float32(a)) * np.float32(b) + np.float32(c))
+
+    exponents = _quantiles(None) * (1 / np.float32(math.sqrt(2 * dim)))
+    doublings = np.floor(fused(exponents, 1 / math.log(2), 0.5))
+    rest = fused(doublings, -_LOG_2_LOW, fused(doublings, -_LOG_2_HIGH, exponents))
+    series = functools.reduce(lambda total, term: fused(total, rest, term), _SERIES)
+    return np.ldexp(1 + fused(series, rest * rest, rest), doublings.astype(np.int32))
+
+
 def normal_from_bits(bits: jax.Array) -> jax.Array:
     """A standard normal from the low 15 bits: one of 32,768 midpoint quantiles, out to 4.17."""
     return take(_quantiles(None), (bits & _LOW_15).astype(jnp.int32))
@@ -56,6 +76,11 @@ def normal_from_bits(bits: jax.Array) -> jax.Array:
 def log_normal_from_bits(bits: jax.Array, spread: float) -> jax.Array:
     """exp(spread * normal), from the low 15 bits."""
     return take(_quantiles(spread), (bits & _LOW_15).astype(jnp.int32))
+
+
+def shared_factor_from_bits(bits: jax.Array, dim: int) -> jax.Array:
+    """exp(normal / sqrt(2 dim)), from the low 15 bits. It scales all of a child's steps."""
+    return take(_shared_factors(dim), (bits & _LOW_15).astype(jnp.int32))
 
 
 def index_from_bits(field: jax.Array, size: int) -> jax.Array:

@@ -17,6 +17,7 @@ from dgjax.methods._numerics.random import (
     log_normal_from_bits,
     normal_from_bits,
     random_words,
+    shared_factor_from_bits,
 )
 from dgjax.methods._numerics.selection import lowest
 from dgjax.methods.protocol import Phase, Phases, Request, Scalar, Strategy
@@ -136,7 +137,7 @@ class EvolutionStrategy(Strategy):
         points, inherited = self._recombine(state, mother, father, (genes & 1) == 1)
         steps = inherited
         if self.adaptation == "log-normal":
-            common = jnp.exp(normal_from_bits(shared) / math.sqrt(2 * n))
+            common = shared_factor_from_bits(shared, n)
             own = log_normal_from_bits(genes >> 1, 1 / math.sqrt(2 * math.sqrt(n)))
             steps = self._limit(task, inherited * (common * own).astype(task.dtype))
         steps = computed_once(steps)

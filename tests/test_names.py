@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from flax import nnx
 from scipy.optimize import Bounds, LinearConstraint
 
 import dgjax
@@ -216,6 +215,8 @@ def test_a_batch_of_models_has_rows_in_every_array():
 
 
 def test_an_nnx_module_keeps_its_random_streams_and_statistics():
+    # Flax imports private names of JAX, so it can lag behind the newest. CI also has the older one.
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
     rngs = nnx.Rngs(0)
     layers = nnx.Linear(2, 3, rngs=rngs), nnx.BatchNorm(3, rngs=rngs), nnx.Dropout(0.5, rngs=rngs)
     model, x = nnx.Sequential(*layers, nnx.relu), jnp.eye(2)

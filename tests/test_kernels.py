@@ -45,6 +45,20 @@ def test_a_merged_loop_changes_what_it_carries_in_place():
     assert compiled(2, rows).sum() == 100
 
 
+def test_a_long_loop_over_runs_is_marked_as_one_kernel():
+    def visit(position, rows):
+        row = rows[position]
+        for _ in range(80):  # Each sum is a kernel.
+            row = row / jnp.sum(row)
+        return with_row(rows, position, row)
+
+    rows, program = jnp.ones((4, 32)), lambda rows: for_each(2, visit, rows)
+    compiled = tuned_jit(program, "cpu").lower(rows).compile()
+    entry = compiled.as_text().partition("\nENTRY")[2]
+    assert "xla_cpu_small_call" in entry and " while(" not in entry
+    np.testing.assert_allclose(compiled(rows).sum(axis=1), [1, 1, 32, 32])
+
+
 def every_plain_operation(x):
     unary = (
         "abs arctan cbrt ceil cos cumprod cumsum exp exp2 expm1 flip floor isfinite log log1p "

@@ -22,7 +22,7 @@ from dgjax._run.packing import Packed, Packing, Place
 from dgjax._run.run import Run
 from dgjax._run.state import Question, RunState
 from dgjax.methods._numerics.carry import Gathered, when
-from dgjax.methods._numerics.merging import computed_once
+from dgjax.methods._numerics.merging import computed_once, undivided
 
 IDLE = -1
 _WORD = np.dtype(np.int32)
@@ -191,7 +191,7 @@ class Block:
             return rows
 
         # Always true. Inside a loop of their own the writes follow all reads, so nothing is copied.
-        return when(position >= 0, write, rows)
+        return when(position >= 0, undivided(write), rows)
 
     def _storage(self, dtype: str) -> tuple[int, int]:
         """Which of the two arrays holds such numbers, and the entries that each takes."""

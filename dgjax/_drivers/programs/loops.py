@@ -16,7 +16,7 @@ from dgjax._problem.trees import varying_like
 from dgjax._run.run import Run
 from dgjax._run.state import Question, Report, RunState
 from dgjax.methods._numerics.carry import Gathered, Masked
-from dgjax.methods._numerics.merging import merged, merging_kernels
+from dgjax.methods._numerics.merging import merged, merging_kernels, undivided
 
 
 def advance_alone(run: Run, state: RunState, evals: ArrayLike, *, may_be_vmapped: bool) -> RunState:
@@ -39,7 +39,7 @@ def advance_alone(run: Run, state: RunState, evals: ArrayLike, *, may_be_vmapped
 
     # Rare phases stay out of the kernel, whose compilation takes one core and grows steeply.
     def stretch(carry: Gathered[RunState]) -> Gathered[RunState]:
-        loop = functools.partial(lax.while_loop, is_usual, step)
+        loop = undivided(functools.partial(lax.while_loop, is_usual, step))
         return run.move_on(loop(carry) if may_be_vmapped else merged(loop, carry), rare)
 
     return lax.while_loop(goes_on, stretch, Gathered.of(run.opened(state))).state

@@ -16,7 +16,7 @@ from dgjax._run.job import Job
 from dgjax._run.run import Run
 from dgjax._run.state import RunState
 from dgjax.methods._numerics.carry import Gathered, when
-from dgjax.methods._numerics.merging import merged
+from dgjax.methods._numerics.merging import merged, undivided
 
 T = TypeVar("T")
 
@@ -39,7 +39,7 @@ def step_part(block: Block, run_at: RunAt, part: int, rows: Rows, answers: jax.A
             carry = run.step(carry, wish.first, wish.last, answer, phases)
             return block.store(rows, position, run, loaded, carry, wish.pause)
 
-        return when(block.wish(rows, position).part == part, step, rows)
+        return when(block.wish(rows, position).part == part, undivided(step), rows)
 
     return for_each(len(answers), visit, rows)
 
@@ -54,7 +54,7 @@ def answer_in_turn(block: Block, job_at: JobAt, rows: Rows, answers: jax.Array) 
             return with_row(answers, position, found)
 
         wish = block.wish(rows, position)
-        return when(wish.first < wish.last, answer, answers)
+        return when(wish.first < wish.last, undivided(answer), answers)
 
     return for_each(len(answers), visit, answers)
 
@@ -70,10 +70,10 @@ def for_each(count: ArrayLike, visit: Callable[[jax.Array, T], T], carry: T) -> 
     """A loop over runs, as one kernel if XLA can make one."""
 
     def loop(count: jax.Array, carry: T) -> T:
-        return lax.fori_loop(jnp.int32(0), count, visit, carry)
+        return lax.fori_loop(jnp.int32(0), count, undivided(visit), carry)
 
     # XLA would unroll a loop that is known to make one pass, into many small kernels.
-    return merged(loop, lax.optimization_barrier(jnp.asarray(count, jnp.int32)), carry)
+    return merged(undivided(loop), lax.optimization_barrier(jnp.asarray(count, jnp.int32)), carry)
 
 
 def with_row(array: jax.Array, position: jax.Array, row: jax.Array) -> jax.Array:

@@ -2,6 +2,7 @@
 
 From JAX 0.11 XLA does so unasked, for any loop without a library call. JAX 0.10 needs a hint, and
 aborts the process if the hint is on code that it cannot merge. So the code is checked first.
+From JAX 0.12.2 some loops need a hint again, but there a wrong one is ignored.
 """
 
 import contextlib
@@ -21,11 +22,15 @@ from jax.extend import core
 
 T = TypeVar("T")
 
-_NEEDS_HINT = jax.__version_info__ < (0, 11)
+_NEEDS_HINT, _DIVIDES_LOOPS = jax.__version_info__ < (0, 11), jax.__version_info__ >= (0, 12, 2)
 try:
-    from jax.experimental.xla_metadata import set_xla_metadata
+    if _NEEDS_HINT:
+        from jax.experimental.xla_metadata import set_xla_metadata
+    if _DIVIDES_LOOPS:
+        from jax.experimental.xla_metadata import xla_metadata_call
 except ImportError:  # Without the hint a run is only slower.
-    _NEEDS_HINT = False
+    _NEEDS_HINT = _DIVIDES_LOOPS = False
+_HINT = {"xla_cpu_small_call": "true", "inlineable": "false"}
 _MOST_EQUATIONS = 16_000  # LLVM's time grows faster than a kernel's length.
 _LARGEST_COMPUTED = 4095  # Elements. XLA hands larger operations to a library, or to threads.
 _LARGEST_MOVED = 2**15
@@ -75,9 +80,7 @@ def computed_once(tree: T) -> T:
 
 def merged(fun: Callable[..., T], *arrays: Any) -> T:
     """The same, for a caller who knows that no `vmap` will follow."""
-    # In a program of the user's on several devices, XLA may add transfers between them.
-    is_whole = _may_merge.get() or jax.device_count() == 1
-    if not (_NEEDS_HINT and is_whole and jax.default_backend() == "cpu"):
+    if not (_NEEDS_HINT and _is_on_one_cpu()):
         return fun(*arrays)
     traced, shapes = jax.make_jaxpr(fun, return_shape=True)(*arrays)
     inputs = [jnp.asarray(array) for array in (*traced.consts, *jax.tree.leaves(arrays))]
@@ -101,14 +104,36 @@ def merged(fun: Callable[..., T], *arrays: Any) -> T:
         return call(inputs)
     # Without the barriers XLA would move constants in, or drop the witness.
     called = kernel(lax.optimization_barrier([array for array in inputs if array.size]))
-    called = set_xla_metadata(called, xla_cpu_small_call="true", inlineable="false")
-    return lax.optimization_barrier(called)[0]
+    return lax.optimization_barrier(set_xla_metadata(called, **_HINT))[0]
+
+
+def undivided(fun: Callable[..., T]) -> Callable[..., T]:
+    """For a long loop, and for a loop's body that reads or writes several pieces of a large array.
+
+    From JAX 0.12.2 XLA leaves a loop of more than 64 array kernels unmerged. It also takes each
+    kernel that touches a large array for heavy work, and hands two such in one body to threads.
+    """
+    if not (_DIVIDES_LOOPS and _is_on_one_cpu()):
+        return fun
+    jitted = jax.jit(fun)
+
+    def call(*arrays: Any) -> T:
+        equations = sum(1 for _ in _cpu_equations(jitted.trace(*arrays).jaxpr))
+        hinted = xla_metadata_call(jitted, **_HINT) if equations <= _MOST_EQUATIONS else jitted
+        return hinted(*arrays)
+
+    return call
 
 
 def can_merge(jaxpr: core.Jaxpr) -> bool:
     """Whether its operations are few, small and plain."""
     equations = list(_cpu_equations(jaxpr))
     return not jaxpr.effects and len(equations) <= _MOST_EQUATIONS and all(map(_fits, equations))
+
+
+def _is_on_one_cpu() -> bool:
+    """In a program of the user's on several devices, XLA may add transfers between them."""
+    return (_may_merge.get() or jax.device_count() == 1) and jax.default_backend() == "cpu"
 
 
 def _cpu_equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:

@@ -43,6 +43,7 @@ class Contest(NamedTuple):
     draw: jax.Array
     holder: Scalar  # The source of the incumbent.
     evidence: jax.Array  # For each source of averaged points, that it is the better one.
+    false_claims: jax.Array  # For each part: lower values that lost their race, since it last won.
     has_won: Scalar  # Of the last challenger,
     has_raced: Scalar
     challenger_value: jax.Array  # which is infinite if it was as low as the incumbent by luck.
@@ -70,6 +71,7 @@ def begin(
         draw=first_draw(key),
         holder=jnp.int32(_NOBODY),
         evidence=jnp.zeros(sources, task.dtype),
+        false_claims=jnp.zeros(sources, task.dtype),
         has_won=jnp.bool_(False),
         has_raced=jnp.bool_(False),
         challenger_value=value,
@@ -165,7 +167,8 @@ def _tell(task: Task, incumbent: Incumbent, request: Request, values: jax.Array)
 
     # Page's cumulative sum gathers what the races of one source show together.
     score = races.score(race, 0, 1)
-    is_own = is_averaged & (jnp.arange(len(contest.evidence), dtype=jnp.int32) == source)
+    is_part = jnp.arange(len(contest.evidence), dtype=jnp.int32) == jnp.maximum(source, 0)
+    is_own = is_averaged & is_part
     evidence = jnp.where(
         is_own, jnp.maximum(contest.evidence + score - _DRIFT, 0), contest.evidence
     )
@@ -174,6 +177,7 @@ def _tell(task: Task, incumbent: Incumbent, request: Request, values: jax.Array)
     # Below the noise no race can tell, and a source's later point is as a rule its better one.
     inherits = (contest.holder == source) | (is_averaged & (contest.holder == _NOBODY))
     takes_over = wins | (has_raced & ~loses & inherits)
+    was_lucky = has_raced & ~takes_over & ~is_averaged & (contest.lowest_value < incumbent.value)
 
     medians = jax.vmap(races.median, (0, None))
     ours, theirs = race.values[:, 0] if task.stochastic else -medians(-race.values, race.is_run)
@@ -188,6 +192,7 @@ def _tell(task: Task, incumbent: Incumbent, request: Request, values: jax.Array)
         draw=contest.draw + race.heats,
         holder=jnp.where(takes_over, source, contest.holder),
         evidence=jnp.where(wins, 0, evidence),
+        false_claims=jnp.where(is_part & wins, 0, contest.false_claims + (is_part & was_lucky)),
         has_won=wins,
         has_raced=has_raced,
         challenger_value=jnp.where(takes_over | (ours > value), ours, jnp.inf),

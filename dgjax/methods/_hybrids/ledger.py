@@ -141,13 +141,19 @@ def priorities(ledger: Ledger, polishes: jax.Array) -> jax.Array:
     return jnp.hstack([local, ledger.debts[1:]])
 
 
-def noise_rates(task: Task, strategies: Sequence[Strategy], states: Sequence[Any]) -> ArrayLike:
-    """The less one ranking says, the more of the budget goes to the parts that average many."""
-    if not task.noisy:
+def noise_rates(
+    task: Task, best: Incumbent, strategies: Sequence[Strategy], states: Sequence[Any]
+) -> ArrayLike:
+    """The less one value says, the more of the budget goes to the parts that average many.
+
+    They pay less as their rankings grow unreliable, and the others more each time luck fools them.
+    """
+    if best.contest is None:
         return 1
     pairs = zip(strategies, states, strict=True)
     own = [part.reliability(state) if isinstance(part, CMAES) else 1 for part, state in pairs]
-    return jnp.maximum(jnp.asarray([1, *own], task.dtype), 0.5) ** _RELIABILITY_POWER
+    relief = jnp.maximum(jnp.asarray([1, *own], task.dtype), 0.5) ** _RELIABILITY_POWER
+    return relief * (1 + best.contest.false_claims) ** 2
 
 
 def adopted(task: Task, strategy: Strategy, state: Any, best: Incumbent, may: jax.Array) -> Any:

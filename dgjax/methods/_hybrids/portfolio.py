@@ -209,7 +209,7 @@ class Portfolio(Method):
         )
 
     def _choose(self, task: Task, state: PortfolioState) -> PortfolioState:
-        rates = ledgers.noise_rates(task, self._all_strategies, state.strategies)
+        rates = ledgers.noise_rates(task, state.incumbent, self._all_strategies, state.strategies)
         return self.next_slice(task, state, incumbents.has_gained(task, state.incumbent), rates)
 
     def _after_strategy(

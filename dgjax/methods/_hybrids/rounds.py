@@ -159,7 +159,8 @@ class Rounds(Method):
             finder = _challenging_part(state)
             is_finder = jnp.arange(len(gains), dtype=jnp.int32) == finder
             gains = is_finder & incumbents.has_gained(task, best)
-        rates = ledgers.noise_rates(task, self.strategies, [own.state for own in state.strategies])
+        states = [lane.state for lane in state.strategies]
+        rates = ledgers.noise_rates(task, best, self.strategies, states)
         terms = self.shares, self.discount
         ledger = ledgers.charged(task, state.ledger, *terms, state.used, gains, rates)
         is_polish = state.searches.state.descent.leap[_lowest_search(state)] == 0

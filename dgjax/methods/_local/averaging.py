@@ -250,6 +250,7 @@ def _learn(
     factors = jnp.clip(curvatures, *_CURVATURES) ** -0.5
     # A wall or an outlier at one end of an axis must not send the step far the other way.
     gradient *= factors * jnp.minimum(1, _CURVATURES[1] / jnp.abs(curvatures))
+    step = -state.length * state.gradient / factors
     state = _rescaled(state, factors)
     error = state.noise / state.spacing  # Of each entry of the gradient.
 
@@ -257,4 +258,11 @@ def _learn(
     agreement = jnp.sum(gradient * state.gradient)
     is_aligned = (agreement > task.dim * error**2) & (state.length > 0)
     stalls = jnp.maximum(state.stalls + jnp.where(is_aligned, -1, 1), -1)
-    return state._replace(gradient=gradient, stalls=stalls)
+
+    # The axes' curvatures miss a curved valley. BFGS finds it, from a change that is not noise.
+    change = gradient - state.gradient
+    learned = state.metric.learn(step, change, gradient, jnp.ones_like(error))
+    is_clear = (jnp.sum(step * change) > _CLEAR * error * norm(step)) & _is_rough(task, state)
+    is_clear &= jnp.isfinite(norm(learned[1]))
+    metric, gradient = select(is_clear, learned, (state.metric, gradient))
+    return state._replace(metric=metric, gradient=gradient, stalls=stalls)

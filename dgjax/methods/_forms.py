@@ -4,7 +4,7 @@
 |---|---|---|
 | `DGMetric` | a loss or constraints | `ModelSearch`, which falls back on the form without them |
 | | noise | `Averaging`, after its descent |
-| | wide rounds | `WideMetric`; after an `Opening` if they are twice as wide and exact |
+| | wide rounds and no noise | `WideMetric`; after an `Opening` if they are twice as wide |
 | `ModelSearch` | too many variables | its fallback |
 | any `LocalSearch` | integers | inside an `IntegerSearch` |
 | `Portfolio` | rounds | `Rounds`, with a `WideScan` for a `CoordinateScan` |
@@ -102,11 +102,13 @@ def _is_modelled(method: DGMetric, task: Task) -> bool:
 
 def _on_values(method: DGMetric, task: Task) -> LocalSearch:
     rows, is_dense = task.parallel or 1, not stored_pairs(task, method.memory)
-    if type(method) is DGMetric and rows >= _FEWEST_ROWS + _ROWS_PER_VARIABLE * task.dim:
-        method = WideMetric(**vars(method))
-        if is_dense and not task.noisy and rows >= opening.batch_size(task.dim):
-            return opening.Opening(descent=method)
-    return Averaging(descent=method) if is_dense and task.noisy else method
+    if task.noisy:  # A wide step's spare lengths cost rows that averaging uses better.
+        return Averaging(descent=method) if is_dense else method
+    if type(method) is not DGMetric or rows < _FEWEST_ROWS + _ROWS_PER_VARIABLE * task.dim:
+        return method
+    wide = WideMetric(**vars(method))
+    opens = is_dense and rows >= opening.batch_size(task.dim)
+    return opening.Opening(descent=wide) if opens else wide
 
 
 def _in_rounds(portfolio: Portfolio, task: Task) -> Rounds:

@@ -83,7 +83,7 @@ class WideMetric(DGMetric):
         curved = (slope_here - state.slope) * tried.length**2 / (2 * line.length)
         fits = jnp.abs(state.slope * tried.length + curved - rises) < _MISFIT * curved
         is_parabola = fits[0] & fits[best] & decreases[best] & (state.side == FORWARD)
-        is_parabola &= (state.probing == TRIAL) & (not task.noisy)
+        is_parabola &= state.probing == TRIAL
         share = jnp.minimum(state.slope / (state.slope - slope_here), max(LENGTHS) ** 2)
         measured_or_guessed = select(
             is_parabola, self._interpolated(task, measured, share, along[best]), measured

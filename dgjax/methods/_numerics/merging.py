@@ -27,7 +27,9 @@ try:
     if _NEEDS_HINT:
         from jax.experimental.xla_metadata import set_xla_metadata
     if _DIVIDES_LOOPS:
-        from jax.experimental.xla_metadata import xla_metadata_call
+        from jax.experimental.xla_metadata import (  # type: ignore[attr-defined, unused-ignore]
+            xla_metadata_call,
+        )
 except ImportError:  # Without the hint a run is only slower.
     _NEEDS_HINT = _DIVIDES_LOOPS = False
 _HINT = {"xla_cpu_small_call": "true", "inlineable": "false"}

@@ -23,6 +23,7 @@ _LEAST_GENERATIONS = 24  # A population is at most this part of the evaluations 
 _KEYED_DOUBLINGS = 1, 2  # Of the population, full or diagonal, before keys double instead.
 # Below these reliabilities learning slows, only a larger population helps, and the steps grow.
 _RELIABLE, _DROWNED, _FAINT = 0.9, 0.5, 0.3
+_WIDENING = 0.8  # The rate of that growth.
 _DIAGONAL_POWER = 3.0  # A diagonal's quick rates fall as this power of the reliability.
 _GAPS = 10, 5  # Batches between repeats, while rankings are reliable and while they are not.
 _LIGHT = 0.01  # Noise below this share of a run's first spread leaves time to look elsewhere.
@@ -185,7 +186,7 @@ def slowed(watch: Uncertainty, rates: Rates, diagonal: bool) -> Rates:
 
 def widening(watch: Uncertainty) -> jax.Array:
     """The factor on the step size. Ranks that say nothing would let it dwindle by chance."""
-    return jnp.exp(jnp.maximum(_FAINT - _averaged_reliability(watch), 0))
+    return jnp.exp(_WIDENING * jnp.maximum(_FAINT - _averaged_reliability(watch), 0))
 
 
 def followed(

@@ -178,6 +178,7 @@ def _tell(task: Task, incumbent: Incumbent, request: Request, values: jax.Array)
     inherits = (contest.holder == source) | (is_averaged & (contest.holder == _NOBODY))
     takes_over = wins | (has_raced & ~loses & inherits)
     was_lucky = has_raced & ~takes_over & ~is_averaged & (contest.lowest_value < incumbent.value)
+    false_claims = contest.false_claims + (is_part & was_lucky).astype(task.dtype)
 
     medians = jax.vmap(races.median, (0, None))
     ours, theirs = race.values[:, 0] if task.stochastic else -medians(-race.values, race.is_run)
@@ -192,7 +193,7 @@ def _tell(task: Task, incumbent: Incumbent, request: Request, values: jax.Array)
         draw=contest.draw + race.heats,
         holder=jnp.where(takes_over, source, contest.holder),
         evidence=jnp.where(wins, 0, evidence),
-        false_claims=jnp.where(is_part & wins, 0, contest.false_claims + (is_part & was_lucky)),
+        false_claims=jnp.where(is_part & wins, 0, false_claims),
         has_won=wins,
         has_raced=has_raced,
         challenger_value=jnp.where(takes_over | (ours > value), ours, jnp.inf),

@@ -6,7 +6,7 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from dgjax._problem import penalty
+from dgjax._problem import penalty, reach
 from dgjax._problem.task import Task, decode, encode
 from dgjax._problem.trees import select
 from dgjax._run.constraints import Constraints, is_calibrated
@@ -71,10 +71,10 @@ class OuterLoop:
         space, record, starts = self._job.space, state.record, self._num_starts
         extra = penalty.SAMPLE_SIZE if self.constraints else 0
         sample_key, method_key = jax.random.split(key_at(self._key, state.tally.restarts))
-        reach = jnp.sqrt(1 + state.tally.restarts.astype(task.dtype))
-        points = task.sample(sample_key, starts + extra, reach)
+        widths = reach.after(state.tally.restarts.astype(task.dtype))
+        points = task.sample(sample_key, starts + extra, widths)
         if extra and task.stretch is not None:  # Values many decades away would mislead a penalty.
-            nearby = task.sample_nearby(sample_key, starts + extra, reach)
+            nearby = task.sample_nearby(sample_key, starts + extra, widths)
             points = jnp.concatenate([points[:starts], nearby[starts:]])
         rows = decode(space, task, points.T).T
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from dgjax._problem import reach
 from dgjax._problem.task import Task
 from dgjax.methods._numerics.floats import is_clearly_below
 from dgjax.methods._numerics.random import random_words, uniform_from_words
@@ -43,7 +44,7 @@ def seeds(task: Task, descent: Descent, key: jax.Array, best: jax.Array) -> Requ
     draws = uniform_from_words(random_words(key, _FIRST_SEEDS + 1, task.dim), task.dtype)
     offsets, count = 2 * draws[1:] - 1, descent.seedings.astype(task.dtype)
     # The first start is from the middle half of the box, which is nearer to most of it.
-    spread = task.place(jnp.where(count == 0, offsets / 2, offsets), jnp.sqrt(1 + count))
+    spread = task.place(jnp.where(count == 0, offsets / 2, offsets), reach.after(count))
     radius = descent.hop * _HOP_SCATTER ** (0.5 - draws[0, 0])
     hops = task.reflect(best[None] + radius * task.width[None] * offsets)
     points = jnp.where(_hops_next(descent), hops, spread)

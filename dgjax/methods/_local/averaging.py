@@ -10,12 +10,13 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from dgjax._problem.reach import extents
 from dgjax._problem.task import Task
 from dgjax._problem.trees import select
 from dgjax.methods._local import roughness
 from dgjax.methods._local.dg_metric import DGMetric
 from dgjax.methods._local.dg_metric_state import DGMetricState
-from dgjax.methods._local.metric import DenseMetric
+from dgjax.methods._local.metric import DenseMetric, learned
 from dgjax.methods._numerics.draws import first_draw
 from dgjax.methods._numerics.fold import fold, unfold
 from dgjax.methods._numerics.kernels import matmul
@@ -150,18 +151,18 @@ class Averaging(LocalSearch):
         sides, near = values[:-3].reshape(2, -1), values[-3:]
         centre = jnp.clip(near[0], jnp.min(near[1:]), jnp.max(near[1:]))  # Their median.
         rises = (sides - centre) / state.value_unit
-        learned = _learn(task, _with_noise(state, near), *rises)
-        reach = jnp.max(jnp.abs(learned.metric.to_space(learned.gradient)) / _extent(task, state))
-        learned = learned._replace(
+        fitted = _learn(task, _with_noise(state, near), *rises)
+        reach = jnp.max(jnp.abs(fitted.metric.to_space(fitted.gradient)) / extents(task, state.x))
+        fitted = fitted._replace(
             stage=_TRY,
             stencils=state.stencils + 1,
             value=centre,
-            length=jnp.minimum(1 / (1 + learned.stalls / 2), _WIDEST / reach),
+            length=jnp.minimum(1 / (1 + fitted.stalls / 2), _WIDEST / reach),
             trials=0,
         )
         # An objective may take a key and make no use of it.
         is_exact = (state.stencils == 0) & ~_is_rough(task, state) & (near[0] == state.value)
-        return select(is_exact, state._replace(stage=_DESCEND), learned)
+        return select(is_exact, state._replace(stage=_DESCEND), fitted)
 
     def _ask_trial(self, task: Task, state: AveragingState) -> Request:
         return Request(fold(task, _along(state, state.length))[None], draw=state.draw)
@@ -196,11 +197,6 @@ def _is_rough(task: Task, state: AveragingState) -> jax.Array:
     return (state.descent.noise.size > 0) | (not task.stochastic)
 
 
-def _extent(task: Task, state: AveragingState) -> jax.Array:
-    """Each variable's width, or for an open one as far as the search has come."""
-    return jnp.maximum(task.width, jnp.abs(state.x - task.centre))
-
-
 def _along(state: AveragingState, length: jax.Array) -> jax.Array:
     return state.x - length * state.metric.to_space(state.gradient)
 
@@ -210,7 +206,7 @@ def _spaced(task: Task, state: AveragingState) -> AveragingState:
     noise = jnp.maximum(state.noise, task.eps * jnp.abs(state.value) / state.value_unit)
     noise = jnp.clip(noise, task.eps**2, 1 / task.eps)
     spacing = jnp.sqrt(roughness.SIGNAL * noise)
-    reach = spacing * jnp.max(jnp.abs(state.metric.axes) / _extent(task, state)[None], axis=1)
+    reach = spacing * jnp.max(jnp.abs(state.metric.axes) / extents(task, state.x)[None], axis=1)
     state = state._replace(noise=noise, spacing=spacing)
     return _rescaled(state, jnp.minimum(1, _WIDEST / reach))
 
@@ -260,9 +256,7 @@ def _learn(
     stalls = jnp.maximum(state.stalls + jnp.where(is_aligned, -1, 1), -1)
 
     # The axes' curvatures miss a curved valley. BFGS finds it, from a change that is not noise.
+    doubt = jnp.where(_is_rough(task, state), _CLEAR * error * norm(step), jnp.inf)
     change = gradient - state.gradient
-    learned = state.metric.learn(step, change, gradient, jnp.ones_like(error))
-    is_clear = (jnp.sum(step * change) > _CLEAR * error * norm(step)) & _is_rough(task, state)
-    is_clear &= jnp.isfinite(norm(learned[1]))
-    metric, gradient = select(is_clear, learned, (state.metric, gradient))
+    metric, gradient = learned(state.metric, step, change, gradient, error=doubt)
     return state._replace(metric=metric, gradient=gradient, stalls=stalls)

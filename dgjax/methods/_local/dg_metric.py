@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
+from dgjax._problem.reach import extents
 from dgjax._problem.task import Task
 from dgjax._problem.trees import select, static
 from dgjax.methods._local import line_search, noise_table, roughness, stencil
@@ -32,7 +33,7 @@ from dgjax.methods._local.dg_metric_state import (
     margin,
     stored_pairs,
 )
-from dgjax.methods._local.metric import DenseMetric, LimitedMetric
+from dgjax.methods._local.metric import DenseMetric, LimitedMetric, learned
 from dgjax.methods._numerics import floats
 from dgjax.methods._numerics.fold import fold, unfold
 from dgjax.methods._numerics.wolfe import norm
@@ -277,15 +278,12 @@ class DGMetric(LocalSearch):
         gradient = raw / jnp.where(unit > 0, unit, 1)
 
         step, change = state.line.length * state.step, gradient - state.gradient
-        curvature = jnp.sum(step * change)
         # BFGS is quick to shorten an axis but slow to lengthen one. So after the first step the
         # frame is scaled to the curvature met, and later it may only grow (as in Al-Baali, 1998).
-        fit = jnp.sqrt(jnp.sum(step * step) / curvature)
+        fit = jnp.sqrt(jnp.sum(step * step) / jnp.sum(step * change))
         growth = jnp.clip(fit, 1, _MOST_STRETCH) ** _STRETCH_POWER
         stretch = jnp.where(state.value == state.restart_value, fit, growth)
-        learned = state.metric.learn(step, change, gradient, stretch)
-        is_sound = (curvature > 0) & jnp.isfinite(jnp.sum(learned[1] * learned[1]))
-        metric, gradient = select(is_sound, learned, (state.metric, gradient))
+        metric, gradient = learned(state.metric, step, change, gradient, stretch)
 
         move, has_moved = state.line.length * state.move, state.line.length > 0
         state = state._replace(
@@ -310,8 +308,7 @@ class DGMetric(LocalSearch):
         """Begins a line search, unless the step is lost in rounding."""
         move, length = state.metric.to_space(step), jnp.sqrt(jnp.sum(step * step))
         reach = jnp.max(jnp.abs(move) / task.width)
-        # One width at most, or on an open variable as far again as the search has come.
-        farthest = jnp.maximum(1, jnp.max(jnp.abs(state.x - task.centre) / task.width))
+        farthest = jnp.max(extents(task, state.x) / task.width)
         is_worthwhile = length > jnp.minimum(_shortest_trial(state), 1) * state.finest
         is_worthwhile &= reach > task.eps**_LEAST_STEP_POWER
         is_worthwhile &= reach + farthest < floats.farthest(task)

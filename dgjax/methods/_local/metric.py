@@ -1,23 +1,25 @@
-"""The metric that a local search learns, as a frame: axes along which the function looks round.
+"""The metric that a local search learns by BFGS: axes along which the function looks round.
 
-Gradients and steps are written in the frame, and differences are taken along its axes. So the
+Gradients and steps are written in that frame, and differences are taken along its axes. So the
 stencil flattens across a kink or a valley as the search learns it, and the variables' scales and
 correlations drop out of the rounding error.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import ArrayLike
 
+from dgjax._problem.trees import select
 from dgjax.methods._numerics.kernels import matmul
 
 _PRIOR = 1e-8  # Holds the scale of a variable that neither moves nor matters.
 
 
 class DenseMetric(NamedTuple):
-    """BFGS in product form (Brodlie, Gourlay and Greenstadt): the inverse Hessian is A^T A."""
+    """The inverse Hessian is A^T A."""
 
     axes: jax.Array  # A, one axis a row.
 
@@ -36,12 +38,11 @@ class DenseMetric(NamedTuple):
         return -gradient
 
     def learn(
-        self, step: jax.Array, change: jax.Array, gradient: jax.Array, stretch: jax.Array
+        self, step: jax.Array, change: jax.Array, gradient: jax.Array, stretch: ArrayLike
     ) -> tuple["DenseMetric", jax.Array]:
         """Stretches all axes, then fits the secant pair. Returns `gradient` in the new frame."""
         step, change, gradient = step / stretch, change * stretch, gradient * stretch
-        curvature, length = jnp.sum(step * change), jnp.sqrt(jnp.sum(step * step))
-        tilt = step / (length * jnp.sqrt(curvature)) - change / curvature
+        tilt = _bfgs(step, change, pull=step, length=jnp.sqrt(jnp.sum(step * step)))
         axes = stretch * (self.axes + jnp.outer(tilt, self.to_space(step)))
         return DenseMetric(axes), gradient + tilt * jnp.sum(step * gradient)
 
@@ -81,7 +82,7 @@ class LimitedMetric(NamedTuple):
         return lax.scan(restore, vector, (*pairs, shares), reverse=True)[0]
 
     def learn(
-        self, step: jax.Array, change: jax.Array, gradient: jax.Array, stretch: jax.Array
+        self, step: jax.Array, change: jax.Array, gradient: jax.Array, stretch: ArrayLike
     ) -> tuple["LimitedMetric", jax.Array]:
         """As for the dense form, except that the frame is always fitted to the stored pairs.
 
@@ -99,3 +100,40 @@ class LimitedMetric(NamedTuple):
             self.lengths * factors, steps / factors[None], changes * factors[None]
         )
         return metric, gradient * factors
+
+
+Metric = TypeVar("Metric", bound=DenseMetric | LimitedMetric)
+
+
+def learned(
+    metric: Metric,
+    step: jax.Array,
+    change: jax.Array,
+    gradient: jax.Array,
+    stretch: ArrayLike = 1.0,
+    error: ArrayLike = 0.0,
+) -> tuple[Metric, jax.Array]:
+    """The metric after a step that changed the gradient by so much, and `gradient` in its frame.
+
+    Both stay as they are unless the step met a positive curvature, beyond its `error`.
+    """
+    fitted = metric.learn(step, change, gradient, stretch)
+    is_sound = (jnp.sum(step * change) > error) & jnp.isfinite(jnp.sum(fitted[1] * fitted[1]))
+    return select(is_sound, fitted, (metric, gradient))  # type: ignore[return-value]
+
+
+def fitted_root(root: jax.Array, step: jax.Array, change: jax.Array) -> jax.Array:
+    """The same step on the R of a Hessian R^T R, which may be singular and so have no frame."""
+    image = root @ step
+    length = jnp.sqrt(image @ image)
+    tilt = _bfgs(step, change, pull=image @ root, length=length)
+    return root - jnp.outer(image / length, jnp.sqrt(step @ change) * tilt)
+
+
+def _bfgs(step: jax.Array, change: jax.Array, pull: jax.Array, length: jax.Array) -> jax.Array:
+    """The t of BFGS in product form (Brodlie, Gourlay and Greenstadt): A becomes (I + t s^T) A.
+
+    The old Hessian gives the step s this `length`, and expects the change `pull`.
+    """
+    curvature = jnp.sum(step * change)
+    return pull / (length * jnp.sqrt(curvature)) - change / curvature

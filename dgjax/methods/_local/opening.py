@@ -13,7 +13,7 @@ from dgjax._problem.task import Task
 from dgjax._problem.trees import blank, select
 from dgjax.methods._local.dg_metric import DGMetric
 from dgjax.methods._local.dg_metric_state import DGMetricState, with_metric
-from dgjax.methods._local.metric import DenseMetric
+from dgjax.methods._local.metric import DenseMetric, learned
 from dgjax.methods._numerics.wolfe import norm
 from dgjax.methods.protocol import (
     DONE,
@@ -130,10 +130,9 @@ def _tell(task: Task, state: OpeningState, request: Request, values: jax.Array) 
     step, change = state.step / scales, scales * (slopes - state.gradient)
     gradient = scales * state.gradient + jnp.where(is_first, 1, length) * change
     metric = DenseMetric(scales[:, None] * state.metric.axes)
-    curvature = jnp.sum(step * change)
-    learned = metric.learn(step, change, gradient, jnp.ones_like(curvature))
-    metric, gradient = select(curvature > 0, learned, (metric, gradient))
+    metric, gradient = learned(metric, step, change, gradient)
 
+    curvature = jnp.sum(step * change)
     taken = jnp.where(curvature > 0, jnp.sqrt(curvature), norm(step))
     longest = jnp.where(length > 0, _GROWTH * length, 1 / _GROWTH) * taken
     share = jnp.where(is_first, 1, jnp.minimum(1, longest / norm(gradient)))

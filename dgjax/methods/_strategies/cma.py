@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
+from dgjax._problem import reach
 from dgjax._problem.task import Task
 from dgjax._problem.trees import select, static
 from dgjax.methods._numerics.draws import first_draw
@@ -36,9 +37,6 @@ _LARGEST_POPULATION, _MOST_STORED_NORMALS = 700, 2**17  # They bound the size of
 _CENTRAL_SHARE = 0.8  # Of the box, where restarts begin.
 _PULL = 0.35  # How far such a start is then moved toward the best point.
 _SMALLEST_STEP = 0.01  # Of `step_size`, for a small run.
-
-# Tuned on Pendulum and on functions like those of bbob-noisy.
-_NOISY_REACH = 10.0  # An open variable's box, in widths. Noise hides that steps are too short.
 
 
 class CMAES(Strategy):
@@ -108,10 +106,7 @@ class CMAES(Strategy):
     def init(self, task: Task, key: jax.Array, points: jax.Array, values: jax.Array) -> CMAState:
         elite, elite_value = keep_best(points[0], values[0], points, values)
         largest, zero = self._sizes(task)[-1], jnp.int32(0)
-        lengths = task.width
-        if task.noisy:
-            lengths *= jnp.where(task.is_open, _NOISY_REACH, 1)
-        search = self._begin(task, elite, self.step_size, lengths)
+        search = self._begin(task, elite, self.step_size, reach.spans(task, 1))
         return CMAState(
             turn=jnp.int32(_SAMPLE),
             key=key,
@@ -265,10 +260,9 @@ class CMAES(Strategy):
         large_runs = state.large_runs + jnp.where(is_small, 0, 1)
         most = jnp.minimum(large_runs, len(self._sizes(task)) - 1)
         # On open variables each large run looks farther out.
-        reach = 1 + large_runs.astype(task.dtype)
-        widths = jnp.maximum(2 * reach, _NOISY_REACH) if task.noisy else 2 * reach
-        lengths = task.width * jnp.where(task.is_open & ~is_small, widths, 1)
-        random = task.place(_CENTRAL_SHARE * (2 * draws[2:] - 1)[None], reach)[0]
+        widths = 1 + large_runs.astype(task.dtype)
+        lengths = jnp.where(is_small, task.width, reach.spans(task, 2 * widths))
+        random = task.place(_CENTRAL_SHARE * (2 * draws[2:] - 1)[None], widths)[0]
         mean = jnp.where(
             is_small & (draws[0] < 0.5), state.elite, random + _PULL * (state.elite - random)
         )

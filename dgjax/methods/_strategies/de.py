@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from dgjax._problem import reach
 from dgjax._problem.task import Task
 from dgjax._problem.trees import static
 from dgjax.methods._numerics.floats import is_flat
@@ -132,9 +133,8 @@ class DifferentialEvolution(Strategy):
         parents = _batch_of(state.members, state.bred, batch)
         donors = de_trials.donors(state.members, state.values, state.size, draws)
         trials = de_trials.bred(task, parents, donors, rates, draws, genes)
-        # On open variables each run looks farther out.
-        reach = jnp.sqrt(1 + state.earlier / (self.first_run * task.dim))
-        points = jnp.where(state.spent == 0, task.place(2 * genes - 1, reach), trials)
+        widths = reach.after(state.earlier / (self.first_run * task.dim))
+        points = jnp.where(state.spent == 0, task.place(2 * genes - 1, widths), trials)
         if task.noisy:  # A lucky value must not keep its place, so parents are evaluated again.
             return Request(jnp.concatenate([points, parents]), memo=rates, draw=state.generations)
         return Request(points, memo=rates)

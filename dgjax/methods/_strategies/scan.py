@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from dgjax._problem import reach
 from dgjax._problem.task import Task
 from dgjax._problem.trees import select
 from dgjax.methods._numerics.selection import lowest
@@ -85,7 +86,7 @@ class CoordinateScan(Strategy):
         variable, sweep = state.variable, state.sweep
         lower, upper, width = task.lower[variable], task.upper[variable], task.width[variable]
         span = width * jnp.where(
-            task.is_open[variable], _OPEN_SPAN * jnp.sqrt(1 + sweep.astype(task.dtype)), 1
+            task.is_open[variable], _OPEN_SPAN * reach.after(sweep.astype(task.dtype)), 1
         )
         span = jnp.where(lax.rem(sweep, jnp.int32(3)) == 2, span / 4, span)
         start = jnp.maximum(jnp.minimum(state.origin - span / 2, upper - span), lower)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from dgjax._problem.task import Task
+from dgjax.methods._local.metric import fitted_root
 from dgjax.methods._local.models.model import Model, num_terms
 from dgjax.methods._numerics.hinges import triangle
 
@@ -32,7 +33,7 @@ def first_root(task: Task, jacobian: jax.Array, radius: jax.Array) -> jax.Array:
 def learned_root(
     task: Task, old: Model, new: Model, multipliers: jax.Array, is_first: jax.Array
 ) -> jax.Array:
-    """Damped BFGS on the Lagrangian, in product form, between two measured Jacobians."""
+    """Damped BFGS on the Lagrangian, between two measured Jacobians."""
     step, change = new.x - old.x, multipliers @ (new.jacobian - old.jacobian)
     curvature = step @ change
     root = _sized(task, old.root, new.jacobian, step, curvature, is_first)
@@ -41,9 +42,7 @@ def learned_root(
     share = jnp.where(
         curvature < _DAMPING * expected, (1 - _DAMPING) * expected / (expected - curvature), 1
     )
-    change = share * change + (1 - share) * pull
-    axis = image / jnp.sqrt(expected)
-    fitted = root + jnp.outer(axis, change / jnp.sqrt(step @ change) - axis @ root)
+    fitted = fitted_root(root, step, share * change + (1 - share) * pull)
     return jnp.where(jnp.isfinite(jnp.sum(fitted)), fitted, old.root)
 
 
@@ -98,7 +97,7 @@ def through(
     across /= across @ step
     image = model.root @ step
     fit = jnp.clip(2 * (multipliers @ error) / (image @ image), _LEAST_FIT, _MOST_FIT)
-    bent = model.root + (jnp.sqrt(fit) - 1) / (image @ image) * jnp.outer(image, image @ model.root)
+    bent = fitted_root(model.root, step, fit * (image @ model.root))
     root = jnp.where(is_fresh & jnp.isfinite(jnp.sum(bent)), bent, model.root)
     tilt = model.tilt
     if task.loss is None:

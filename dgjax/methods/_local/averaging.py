@@ -34,7 +34,6 @@ from dgjax.methods.protocol import (
 
 _TAKE_OVER, _STENCIL, _TRY, _DESCEND = range(4)
 _NEAR = 0.05  # Of the spacing. Three points this close differ from a line by noise alone.
-_TYPICAL_BEND = 1.3  # The geometric mean of their second difference, for a deviation of 1.
 _WIDEST = 0.35  # Of a variable's width: the most that a stencil or a step moves it.
 _MOST_TRIALS = 4
 _DECREASE = 0.1  # Armijo's constant.
@@ -44,10 +43,6 @@ _SHORTER = 0.3
 _CLEAR = 3.0  # A change of this many deviations is real.
 _CURVATURES = 0.25, 16.0  # The range that is believed of one stencil.
 _STALLS = 48  # Stencils without progress, times 1 + patience.
-
-# Halving or doubling these changes no result beyond its noise.
-_NOISE_RATE = 0.3  # The weight of each new measurement of the noise.
-_MOST_SURPRISE = 30.0  # The most by which one measurement counts as above or below the last.
 
 
 class AveragingState(NamedTuple):
@@ -151,7 +146,8 @@ class Averaging(LocalSearch):
         sides, near = values[:-3].reshape(2, -1), values[-3:]
         centre = jnp.clip(near[0], jnp.min(near[1:]), jnp.max(near[1:]))  # Their median.
         rises = (sides - centre) / state.value_unit
-        fitted = _learn(task, _with_noise(state, near), *rises)
+        noise = roughness.tracked(state.noise, near, state.value_unit)
+        fitted = _learn(task, state._replace(noise=noise), *rises)
         reach = jnp.max(jnp.abs(fitted.metric.to_space(fitted.gradient)) / extents(task, state.x))
         fitted = fitted._replace(
             stage=_TRY,
@@ -178,7 +174,7 @@ class Averaging(LocalSearch):
         # Under one key a smooth objective always falls, which says nothing of the other keys.
         has_gained = is_good & (fall > margin) & _is_rough(task, state)
         stalls = jnp.where(has_gained, jnp.minimum(state.stalls, 0), state.stalls)
-        shrinkage = jnp.clip(jnp.abs(values[0] / state.value), 1 / _MOST_SURPRISE**2, 1)
+        shrinkage = jnp.clip(jnp.abs(values[0] / state.value), 1 / roughness.MOST_SURPRISE**2, 1)
         length = jnp.where(is_good, state.length, 0)
         stepped = state._replace(
             stage=jnp.where(stalls > _STALLS * (1 + self.descent.patience), DONE, _STENCIL),
@@ -227,13 +223,6 @@ def _turned(state: AveragingState) -> AveragingState:
     axes = state.metric.axes - 2 * jnp.outer(mirror, matmul(mirror, state.metric.axes))
     gradient -= 2 * mirror * jnp.sum(mirror * gradient)
     return state._replace(metric=DenseMetric(axes), gradient=gradient)
-
-
-def _with_noise(state: AveragingState, near: jax.Array) -> AveragingState:
-    """A geometric mean follows noise that falls by decades, and forgives an outlier."""
-    bend = jnp.abs(near[1] + near[2] - 2 * near[0]) / state.value_unit
-    ratio = jnp.clip(bend / _TYPICAL_BEND / state.noise, 1 / _MOST_SURPRISE, _MOST_SURPRISE)
-    return state._replace(noise=state.noise * jnp.where(ratio > 0, ratio, 1) ** _NOISE_RATE)
 
 
 def _learn(

@@ -43,7 +43,7 @@ class DenseMetric(NamedTuple):
         """Stretches all axes, then fits the secant pair. Returns `gradient` in the new frame."""
         step, change, gradient = step / stretch, change * stretch, gradient * stretch
         tilt = _bfgs(step, change, pull=step, length=jnp.sqrt(jnp.sum(step * step)))
-        axes = stretch * (self.axes + jnp.outer(tilt, self.to_space(step)))
+        axes = (self.axes + jnp.outer(tilt, self.to_space(step))) * stretch
         return DenseMetric(axes), gradient + tilt * jnp.sum(step * gradient)
 
 

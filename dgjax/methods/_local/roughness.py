@@ -16,6 +16,11 @@ _THIRD_DIFFERENCE = math.sqrt(40 / math.pi)  # Its mean size, for normal noise o
 _MOST_OVER_LOW = 6  # A mean this far above the second lowest is due to a kink or an outlier.
 _STRAIGHT = 1e-4  # Of the least step: less bending than rounding to any grain would give.
 _FIRST_POWER = 0.75  # Between added and multiplied noise, until two measurements tell.
+_TYPICAL_BEND = 1.3  # The geometric mean of a second difference, for a deviation of 1.
+
+# Halving or doubling these changes no result beyond its noise.
+_TRACKING_RATE = 0.3  # The weight of each new second difference.
+MOST_SURPRISE = 30.0  # The most by which one counts as above or below the estimate.
 
 
 class Roughness(NamedTuple):
@@ -41,6 +46,16 @@ def remeasured(noise: Roughness, size: jax.Array, value: jax.Array) -> Roughness
     power = jnp.clip(jnp.log(size / noise.size) / jnp.log(value / noise.value), 0, 1)
     has_fallen = (noise.size > 0) & (value < noise.value / 2)
     return Roughness(size=size, value=value, power=jnp.where(has_fallen, power, noise.power))
+
+
+def tracked(size: jax.Array, values: jax.Array, unit: jax.Array) -> jax.Array:
+    """A deviation, in that unit, after the values at a point and just to either side of it.
+
+    A geometric mean follows noise that falls by decades, and forgives an outlier.
+    """
+    bend = jnp.abs(values[1] + values[2] - 2 * values[0]) / unit
+    ratio = jnp.clip(bend / _TYPICAL_BEND / size, 1 / MOST_SURPRISE, MOST_SURPRISE)
+    return size * jnp.where(ratio > 0, ratio, 1) ** _TRACKING_RATE
 
 
 def is_too_short(values: jax.Array) -> jax.Array:

@@ -9,7 +9,7 @@ import pytest
 from scipy import optimize, special
 
 import dgjax
-from dgjax.methods import CMAES, DGMetric, Hybrid, Portfolio, Strategy
+from dgjax.methods import CMAES, DGMetric, Hybrid, Method, Portfolio, Strategy
 from experiments import combinations
 from experiments.combinations import BOX, ROWS, Features
 
@@ -59,6 +59,30 @@ def test_a_noisy_constraint_holds_on_average_and_costs_a_few_deviations(in_value
     assert all(run.success for run in runs)
     assert np.all(found.sum(axis=1) > 6)
     assert np.median(bowl(found)) < 3 + 2 * 5 * in_constraint
+
+
+class _Retreat(Method):
+    """It believes in a point just inside a boundary at 0, and later in one far inside."""
+
+    def init(self, task, key, points, values):
+        return jnp.int32(0)
+
+    def belief(self, task, state):
+        return jnp.where(state < 100, -0.012, -0.9) / task.unit
+
+    def ask(self, task, state):
+        return self.belief(task, state)[None]
+
+    def tell(self, task, state, request, values):
+        return state + 1
+
+
+def test_a_good_answer_that_is_barely_feasible_is_mended_and_not_given_up():
+    rng = np.random.default_rng(0)
+    fun = dgjax.host(lambda x: (-x[0], x[0] + 0.01 * rng.normal()), constraints=True)
+    options = {"bounds": [(-1, 1)], "method": _Retreat(), "max_evals": 600}
+    found = [dgjax.minimize(fun, key=seed, **options).x[0] for seed in range(20)]
+    assert max(found) < 0 and np.mean(np.greater(found, -0.1)) >= 0.8
 
 
 def test_a_noisy_equality_holds_within_its_noise():

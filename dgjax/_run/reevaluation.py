@@ -47,7 +47,7 @@ class Audit(NamedTuple):
     heats: jax.Array  # Wanted in the race.
     samples: jax.Array  # Wanted in an estimate,
     drawn: jax.Array  # and so far.
-    is_repaired: jax.Array  # Whether the belief has been moved toward a feasible candidate.
+    is_repaired: jax.Array  # Whether a candidate has been moved toward a feasible one.
     is_trusted: jax.Array  # Whether the estimate is of a belief that ran no race.
     false_alarms: jax.Array  # Audits that a lucky draw called for in vain.
     candidates: jax.Array
@@ -223,28 +223,32 @@ class Reevaluation:
         means = noises.of_constraints(self._task, noises.mean(sample))
         return self._constraints.excess(self._constraints.penalty(state), means[None])[0]
 
-    def _repaired(self, state: RunState, audit: Audit, feasible: jax.Array) -> Audit:
-        """For another race, with the belief moved toward that candidate until it should be inside.
+    def _repaired(
+        self, state: RunState, audit: Audit, doubtful: jax.Array, feasible: jax.Array
+    ) -> Audit:
+        """For another race, with one candidate moved toward the other until it should be inside.
 
-        A belief often just misses a boundary, and the next best candidate may be far worse.
+        A good point often just misses a boundary, and the next best candidate may be far worse.
         """
         assert self._constraints
         excess = jax.vmap(functools.partial(self._excess, state))(audit.outputs)
-        missing = _OVERSHOOT * (excess[1] + self._constraints.penalty(state).margins)
-        share = jnp.max(jnp.where(missing > 0, missing / jnp.abs(excess[1] - excess[feasible]), 0))
-        belief, other = audit.candidates[1], audit.candidates[feasible]
-        moved = belief + jnp.where(share < 1, share, 1) * (other - belief)
+        missing = _OVERSHOOT * (excess[doubtful] + self._constraints.penalty(state).margins)
+        shares = missing / jnp.abs(excess[doubtful] - excess[feasible])
+        share = jnp.max(jnp.where(missing > 0, shares, 0))
+        point, other = audit.candidates[doubtful], audit.candidates[feasible]
+        moved = point + jnp.where(share < 1, share, 1) * (other - point)
         space = self._job.space
-        moved = moved if space.integer is None else jnp.where(space.integer, belief, moved)
+        moved = moved if space.integer is None else jnp.where(space.integer, point, moved)
         return audit._replace(
             is_repaired=jnp.bool_(True),
-            candidates=audit.candidates.at[1].set(jnp.clip(moved, space.lower, space.upper)),
+            candidates=audit.candidates.at[doubtful].set(jnp.clip(moved, space.lower, space.upper)),
             race=blank(audit.race),
         )
 
     def _decided(self, state: RunState, audit: Audit) -> Audit:
         """Feasibility decides first, and then the scores."""
-        has_belief, (last, belief, lucky) = self._belief(state) is not None, _CAUTIONS
+        has_belief = jax.eval_shape(self._belief, state) is not None
+        last, belief, lucky = _CAUTIONS
         first = jnp.where(state.verdict.samples > 0, last, lucky)
         cautions = jnp.asarray([first, belief if has_belief else lucky, lucky], self._task.dtype)
         violations = jax.vmap(functools.partial(self._violation, state))(cautions, audit.outputs)
@@ -256,11 +260,14 @@ class Reevaluation:
             winner = jnp.where(jnp.where(theirs == ours, is_lower, theirs < ours), rival, winner)
         candidates = jnp.tile(audit.candidates[winner], (_CANDIDATES, 1))
         decided = audit._replace(stage=jnp.int32(_ESTIMATE), candidates=candidates)
-        if not (self._constraints and has_belief):
+        if not self._constraints:
             return decided
-        repairs = ~audit.is_repaired & (violations[winner] == 0) & (violations[1] > 0)
+        values = jax.vmap(noises.mean)(audit.outputs)[:, 0]
+        doubtful = jnp.argmin(jnp.where(violations > 0, values, jnp.inf)[:2])  # Not the lucky draw.
+        repairs = ~audit.is_repaired & (violations[winner] == 0) & (violations[doubtful] > 0)
+        repairs &= (doubtful == 1) | (values[doubtful] < values[winner])
         repairs &= self._remaining(state) >= _CANDIDATES * audit.heats + _FEWEST_SAMPLES[0]
-        return select(repairs, self._repaired(state, audit, winner), decided)
+        return select(repairs, self._repaired(state, audit, doubtful, winner), decided)
 
     def _concluded(self, state: RunState, audit: Audit, sample: Replicates) -> RunState:
         """An estimate that meets the target may owe that to luck, so another takes its place."""

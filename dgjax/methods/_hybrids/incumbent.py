@@ -19,7 +19,7 @@ from dgjax.methods._numerics.floats import is_clearly_below
 from dgjax.methods.protocol import Phase, Phases, Request, Scalar, keep_best, wanted
 
 SHARED_DRAW = 0  # For parts that choose no key, so that to them a stochastic objective is exact.
-_NOBODY = -(2**31)
+_NOBODY, _STRAY = -(2**31), 1 - 2**31  # Sources: of the start, and of a point that has no heir.
 _FEWEST_HEATS = 6  # Where the outcome is not evident sooner.
 _HOLDERS_HEATS = 4
 _DRIFT = 0.3  # Taken off each score in a running sum, so that chance alone does not add up.
@@ -57,7 +57,12 @@ class Incumbent(NamedTuple):
 
 
 def begin(
-    task: Task, key: jax.Array, points: jax.Array, values: jax.Array, sources: int
+    task: Task,
+    key: jax.Array,
+    points: jax.Array,
+    values: jax.Array,
+    sources: int,
+    holder: int = _NOBODY,
 ) -> Incumbent:
     point, value = keep_best(points[0], values[0], points, values)
     if not task.noisy:
@@ -69,7 +74,7 @@ def begin(
         evals=jnp.int32(0),
         race=races.begin(2, _heats_at_once(task), task.dtype),
         draw=first_draw(key),
-        holder=jnp.int32(_NOBODY),
+        holder=jnp.int32(holder),
         evidence=jnp.zeros(sources, task.dtype),
         false_claims=jnp.zeros(sources, task.dtype),
         has_won=jnp.bool_(False),
@@ -124,7 +129,8 @@ def race_phases(task: Task, offer_of: Callable[[Task, Any], Offer]) -> Phases:
     """To follow the other phases of a method whose state has an `incumbent`."""
 
     def ask(task: Task, state: Any) -> Request:
-        return _ask(task, state.incumbent, offer_of(task, state))
+        offer = _or_stray(task, state.incumbent, offer_of(task, state))
+        return _ask(task, state.incumbent, offer)
 
     def tell(task: Task, state: Any, request: Request, values: jax.Array) -> Any:
         return state._replace(incumbent=_tell(task, state.incumbent, request, values))
@@ -140,6 +146,17 @@ def after_race(incumbent: Incumbent, turn: jax.Array, pause: int, race: int) -> 
 
 def _heats_at_once(task: Task) -> int:
     return min(max((task.parallel or 1) // 2, 2), races.MOST_HEATS)
+
+
+def _or_stray(task: Task, incumbent: Incumbent, offer: Offer) -> Offer:
+    """A belief stands only for its own whole numbers. A clearly lower draw at others goes first."""
+    if task.grain is None or task.deviations is None:
+        return offer
+    point, value = lowest(incumbent)
+    wholes = [jnp.round(x * task.unit) for x in (point, offer.point, incumbent.point)]
+    is_apart = [jnp.any((task.grain > 0) & (wholes[0] != other)) for other in wholes[1:]]
+    is_clear = value < incumbent.value - races.SIGNIFICANT * task.deviations[0]
+    return select(is_clear & is_apart[0] & is_apart[1], Offer(point, _STRAY, False), offer)
 
 
 def _ask(task: Task, incumbent: Incumbent, offer: Offer) -> Request:

@@ -59,7 +59,9 @@ class IntegerSearch(Method):
     carries: bool = static()
 
     def init(self, task: Task, key: jax.Array, points: jax.Array, values: jax.Array) -> _State:
-        best, zero = incumbents.begin(task, key, points, values, sources=1), jnp.int32(0)
+        # The start counts as a descent's, or the search would believe in any move that it tries.
+        best = incumbents.begin(task, key, points, values, sources=1, holder=0)
+        zero = jnp.int32(0)
         return _State(
             stage=jnp.int32(_POLL),
             activity=jnp.int32(_POLLING),
@@ -127,7 +129,8 @@ class IntegerSearch(Method):
     def _review(self, task: Task, state: _State) -> _State:
         """A gain doubles the stride, and a whole cycle of failures halves it.
 
-        When polls fail at a stride of 1 it descends, and polls again. Carried moves come last.
+        When polls fail at a stride of 1 it descends, and polls again. Carried moves come last,
+        except under noise, where a descent can outlast the budget.
         """
         assert task.grain is not None
         is_poll, is_carry = state.activity == _POLLING, state.activity == _CARRYING
@@ -142,15 +145,18 @@ class IntegerSearch(Method):
 
         has_ended = (self.local.turn(task, state.local) == DONE) & ~is_poll
         has_converged = jnp.where(is_descent | gained, has_ended, state.has_converged)
-        has_descended = is_descent | (state.has_descended & ~(gained & is_poll))
-        carries = is_stuck & is_poll & has_descended & ~is_whole & (moves > 0) & self.carries
+        has_descended = is_descent | jnp.where(gained, is_carry, state.has_descended)
+        carries = is_stuck & is_poll & ~is_whole & (moves > 0) & self.carries
+        carries &= has_descended | task.noisy
+        # A carried move that had no descent before it may owe its gain to the other variables.
+        doubles = gained & (is_poll | state.has_descended)
         descends = is_stuck & ~carries & ~has_converged & ~is_whole
         activity = jnp.where(carries | (is_carry & ~is_stuck), _CARRYING, _POLLING)
         stride = jnp.where(has_cycled | is_carry, jnp.maximum(state.stride / 2, 1), state.stride)
         state = state._replace(
             activity=jnp.where(descends, _DESCENDING, activity),
             incumbent=incumbents.marked(state.incumbent),
-            stride=jnp.where(gained, jnp.minimum(2 * state.stride, math.ldexp(1, 60)), stride),
+            stride=jnp.where(doubles, jnp.minimum(2 * state.stride, math.ldexp(1, 60)), stride),
             batch=jnp.where(fails & is_poll, (state.batch + 1) % batches, state.batch),
             move=jnp.where(fails & is_carry, (state.move + 1) % jnp.maximum(moves, 1), state.move),
             failures=jnp.where(has_cycled, 0, failures),

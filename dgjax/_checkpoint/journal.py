@@ -183,7 +183,7 @@ def to_arrays(prefix: str, sheets: Sequence[Sheet]) -> dict[str, np.ndarray]:
     if not sheets:
         return {}
     whole = Sheet.join(sheets)
-    arrays = {
+    arrays: dict[str, np.ndarray] = {
         "runs": np.array([sheet.run for sheet in sheets], np.uint32),
         "lengths": np.array([len(sheet.points) for sheet in sheets]),
         "positions": whole.positions,

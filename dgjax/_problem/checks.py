@@ -9,6 +9,7 @@ _FEWEST_VALUES = 2**11  # In a box. With fewer, no answer has even four digits o
 
 
 def check_box(lower: Array, upper: Array, names: Names) -> None:
+    lower, upper = np.asarray(lower), np.asarray(upper)
     for broken, cause in (
         (np.isnan(lower) | np.isnan(upper), "hold NaN. Use None or infinity for an open side"),
         (lower > upper, "have low above high. Swap them, or make them equal to pin it"),
@@ -26,7 +27,7 @@ def check_starts(
 ) -> None:
     """`dtype` is that in which the starts were written: float32(0.1) is not above the bound 0.1."""
     lower, upper = box
-    for _, i in np.argwhere(~np.isfinite(starts)):
+    for _, i in np.argwhere(~np.isfinite(np.asarray(starts))).tolist():
         raise ValueError(
             f"{what} holds NaN or infinity at variable {names.label(i)}. "
             "Give a finite starting point."
@@ -34,7 +35,7 @@ def check_starts(
     with np.errstate(over="ignore"):
         low, high = lower.astype(dtype), upper.astype(dtype)
     outside = (starts < np.minimum(lower, low)) | (starts > np.maximum(upper, high))
-    for row, i in np.argwhere(outside):
+    for row, i in np.argwhere(outside).tolist():
         raise ValueError(
             f"{what} is outside the bounds: variable {names.label(i)} is {starts[row, i]} but must "
             f"lie in [{lower[i]}, {upper[i]}]. Move it inside, or widen the bounds."
@@ -43,7 +44,7 @@ def check_starts(
 
 def check_range(values: Array, names: Names, what: str, dtype: np.dtype) -> None:
     """`values` are flat, or rows."""
-    for *_, i in np.argwhere(np.abs(values) > np.finfo(dtype).max):
+    for *_, i in np.argwhere(np.abs(values) > np.finfo(dtype).max).tolist():
         raise ValueError(
             f"{what} lies beyond the range of {dtype} at variable {names.label(i)}. "
             "Enable jax_enable_x64, or change its unit."
@@ -63,7 +64,7 @@ def coarseness(
     coarse = np.flatnonzero(is_coarse & (lower < upper))
     if not coarse.size:
         return None
-    i, others = coarse[0], f" (nor {coarse.size - 1} more)" if coarse.size > 1 else ""
+    i, others = int(coarse[0]), f" (nor {coarse.size - 1} more)" if coarse.size > 1 else ""
     mend = "Subtract its offset or change its unit, so that the box lies near 1"
     if dtype == np.float32:
         mend += ', or use float64: jax.config.update("jax_enable_x64", True), with a float64 x0'

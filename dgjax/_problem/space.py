@@ -197,7 +197,7 @@ def _representable(
     if message := checks.coarseness(lower, upper, integer, names, dtype):
         warn(message)
     with np.errstate(over="ignore"):
-        low, high = lower.astype(dtype), upper.astype(dtype)
+        low, high = np.asarray(lower, dtype), np.asarray(upper, dtype)
     inner_low = np.where((low < lower) & np.isfinite(low), np.nextafter(low, high), low)
     inner_high = np.where((high > upper) & np.isfinite(high), np.nextafter(high, low), high)
     empty = inner_low > inner_high  # Then the nearest number stands for the box.

@@ -11,9 +11,8 @@ import dgjax
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(?!--8<--)(.*?)^```", re.MULTILINE | re.DOTALL)
-PAGES = [
-    p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if BLOCK.search(p.read_text())
-]
+MANUAL = [page for page in sorted(ROOT.glob("docs/*.md")) if BLOCK.search(page.read_text())]
+PAGES = [ROOT / "README.md", *(pytest.param(page, marks=pytest.mark.slow) for page in MANUAL)]
 MODULES = dgjax, dgjax.adapters, dgjax.methods, dgjax.plots, dgjax.problems
 PUBLIC = {f"{m.__name__}.{name}": getattr(m, name) for m in MODULES for name in m.__all__}
 DOCUMENTED = {name: value for name, value in PUBLIC.items() if callable(value)}

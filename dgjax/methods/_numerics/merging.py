@@ -68,6 +68,11 @@ def merging_kernels(allowed: bool) -> Iterator[None]:
         _may_merge.reset(token)
 
 
+def is_merging() -> bool:
+    """Whether the code being traced is for a CPU, and no `vmap` will follow."""
+    return _may_merge.get()
+
+
 def as_one_kernel(fun: Callable[..., T], *arrays: Any) -> T:
     """`fun(*arrays)`, as one kernel inside `merging_kernels` if it is small and plain."""
     return merged(fun, *arrays) if _may_merge.get() else fun(*arrays)

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dgjax.methods._numerics import threefry
 from dgjax.methods._numerics.kernels import take
-from dgjax.methods._numerics.merging import as_one_kernel, computed_once
+from dgjax.methods._numerics.merging import as_one_kernel, computed_once, is_merging
 
 _LOW_15 = 2**15 - 1
 # Of Cephes's expf: log 2 in two parts, and the series of (exp(r) - 1 - r) / r^2 from its top.
@@ -32,14 +33,19 @@ def key_at(key: jax.Array, counter: jax.Array | int) -> jax.Array:
 
 def random_words(key: jax.Array, rows: int, columns: int) -> jax.Array:
     """Random uint32, using both words of each Threefry block where a uint32 draw uses one."""
+    is_wide = jax.dtypes.canonicalize_dtype(jnp.uint64) == jnp.uint64
+    count = (math.ceil(rows / 2) if is_wide else rows) * columns
 
     def draw(key: jax.Array) -> jax.Array:
-        if jax.dtypes.canonicalize_dtype(jnp.uint64) != jnp.uint64:
-            return jax.random.bits(key, (rows, columns), jnp.uint32)
-        blocks = jax.random.bits(key, (math.ceil(rows / 2), columns), jnp.uint64)
+        if is_merging() and threefry.is_jax_default(key):
+            high, low = threefry.blocks(key, count)
+            return jnp.concatenate([low, high]) if is_wide else high ^ low
+        if not is_wide:
+            return jax.random.bits(key, (count,), jnp.uint32)
+        blocks = jax.random.bits(key, (count,), jnp.uint64)
         return jnp.concatenate([blocks.astype(jnp.uint32), (blocks >> 32).astype(jnp.uint32)])
 
-    return computed_once(as_one_kernel(draw, key)[:rows])
+    return computed_once(as_one_kernel(draw, key)[: rows * columns].reshape(rows, columns))
 
 
 @functools.cache

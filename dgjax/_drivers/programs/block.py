@@ -1,8 +1,8 @@
 """Runs that take their steps in turn, each stored as a row, and each with real branches.
 
-A call into XLA costs time for each array, so a block has only two: one of the points' dtype, and
-one of 32-bit words for all the rest. A step reads and writes only the pieces of a row that
-its part of the method touches.
+A call into XLA costs time for each array, so most blocks have only one, of integers as wide as the
+points' numbers, which it holds as bits. A step reads and writes only the pieces of a row that its
+part of the method touches.
 """
 
 import dataclasses
@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
 from dgjax._drivers.programs.evaluation import Widths
 from dgjax._problem.history import MOST_EVALS
@@ -25,15 +26,10 @@ from dgjax.methods._numerics.carry import Gathered, when
 from dgjax.methods._numerics.merging import computed_once, undivided
 
 IDLE = -1
-_WORD = np.dtype(np.int32)
 _ALIGNMENT = 64  # Bytes. XLA reads an array that is so aligned where it lies, and copies any other.
 
-
-class Rows(NamedTuple):
-    """A row for each run: its wish, its state, and what stays constant."""
-
-    reals: Any
-    words: Any
+# A row for each run: its wish, its state, and what stays constant. Rare dtypes have further arrays.
+Rows = tuple[Any, ...]
 
 
 class Wish(NamedTuple):
@@ -46,7 +42,7 @@ class Wish(NamedTuple):
     pause: Any = MOST_EVALS  # At this count of evaluations.
 
 
-_WISH = Place(_WORD.name, 0, (len(Wish._fields),))
+_WISH = Place("int32", 0, (len(Wish._fields),))
 
 
 _COLUMNS = "search.batch.columns"
@@ -88,40 +84,33 @@ class Block:
         (self.state, self.parts, self.widths), self.constants = shape, Packing(constants)
         self.dtype = np.dtype(self.state.places["record.fun"].dtype)
         self._starts: dict[tuple[Packing, str], int] = {}
-        self.sizes = [0, _WISH.size]
+        self._word = np.dtype(f"i{self.dtype.itemsize}")
+        self._lengths = {self._word: _WISH.size}
         for packing in self.state, self.constants:
             for dtype, count in packing.sizes.items():
-                array, words = self._storage(dtype)
-                self._starts[packing, dtype] = self.sizes[array]
-                self.sizes[array] += count * words
+                start = self._starts[packing, dtype] = self._lengths.get(self._home(dtype), 0)
+                self._lengths[self._home(dtype)] = start + count
 
     def blank(self, runs: int, wish: Wish, xp: Any = np) -> Rows:
         """Runs that have not begun, all with this wish."""
         zeros = _aligned_zeros if xp is np else xp.zeros
-        rows = Rows(*map(zeros, ((runs, size) for size in self.sizes), (self.dtype, _WORD)))
+        rows = tuple(zeros((runs, length), dtype) for dtype, length in self._lengths.items())
         if xp is not np:
             return with_wishes(rows, wish)
-        wishes(rows.words)[:] = wish
+        wishes(rows[0])[:] = wish
         return rows
 
     def write(self, rows: Rows, packing: Packing, packed: Packed) -> None:
         """Writes the first runs' states or constants, in NumPy."""
         for dtype, vectors in packed.items():
-            (array, words), start = self._storage(dtype), self._starts[packing, dtype]
-            if array:
-                vectors = np.ascontiguousarray(vectors, _widened(dtype)).view(_WORD)
-            rows[array][: len(vectors), start : start + packing.sizes[dtype] * words] = vectors
+            self._numbers(rows, packing, dtype)[: len(vectors)] = vectors
 
     def states(self, rows: Rows, runs: int) -> Packed:
         """Of the first runs, in NumPy. Some are views."""
-        packed = {}
-        for dtype, count in self.state.sizes.items():
-            (array, words), start = self._storage(dtype), self._starts[self.state, dtype]
-            stored = np.asarray(rows[array])[:runs, start : start + count * words]
-            packed[dtype] = (stored.view(_widened(dtype)) if array else stored).astype(
-                dtype, copy=False
-            )
-        return packed
+        return {
+            dtype: self._numbers(rows, self.state, dtype)[:runs].astype(dtype, copy=False)
+            for dtype in self.state.sizes
+        }
 
     def locate(self, name: str) -> slice:
         """The columns of one of the state's leaves, in the array that holds it."""
@@ -193,35 +182,39 @@ class Block:
         # Always true. Inside a loop of their own the writes follow all reads, so nothing is copied.
         return when(position >= 0, undivided(write), rows)
 
-    def _storage(self, dtype: str) -> tuple[int, int]:
-        """Which of the two arrays holds such numbers, and the entries that each takes."""
-        return (0, 1) if dtype == self.dtype else (1, _widened(dtype).itemsize // _WORD.itemsize)
+    def _home(self, dtype: str) -> np.dtype:
+        """The dtype of the array that holds such numbers."""
+        own = np.dtype(dtype)
+        fits = own == self.dtype or (own.kind in "biu" and own.itemsize <= self._word.itemsize)
+        return self._word if fits else own
+
+    def _array(self, dtype: str) -> int:
+        return list(self._lengths).index(self._home(dtype))
+
+    def _numbers(self, rows: Rows, packing: Packing, dtype: str) -> np.ndarray:
+        """A view of all that a packing has of one dtype."""
+        start = self._starts[packing, dtype]
+        stored = np.asarray(rows[self._array(dtype)])[:, start : start + packing.sizes[dtype]]
+        return stored.view(dtype) if dtype == self.dtype else stored
 
     def _corner(
         self, position: jax.Array, place: Place, packing: Packing | None
     ) -> tuple[Any, Any]:
         start = self._starts[packing, place.dtype] if packing else 0
-        column = start + place.start * self._storage(place.dtype)[1]
-        return position.astype(jnp.int32), jnp.int32(column)
+        return position.astype(jnp.int32), jnp.int32(start + place.start)
 
     def _read(
         self, rows: Rows, position: jax.Array, place: Place, packing: Packing | None
     ) -> jax.Array:
-        (array, words), corner = self._storage(place.dtype), self._corner(position, place, packing)
-        size = 1, place.size * words
-        piece = lax.dynamic_slice(rows[array], corner, size, allow_negative_indices=False)
-        piece = piece.reshape(place.shape + (words,) * (words > 1))
-        if array:
-            piece = lax.bitcast_convert_type(piece, _widened(place.dtype)).astype(place.dtype)
-        return place.leaf_of(piece)
+        array, corner = rows[self._array(place.dtype)], self._corner(position, place, packing)
+        piece = lax.dynamic_slice(array, corner, (1, place.size), allow_negative_indices=False)
+        return place.leaf_of(_recast(piece, place.dtype).reshape(place.shape))
 
     def _written(
         self, rows: Rows, position: jax.Array, place: Place, packing: Packing | None, leaf: Any
     ) -> Rows:
-        (array, words), corner = self._storage(place.dtype), self._corner(position, place, packing)
-        piece = place.numbers_of(leaf)
-        if array:
-            piece = lax.bitcast_convert_type(piece.astype(_widened(place.dtype)), _WORD)
+        which, corner = self._array(place.dtype), self._corner(position, place, packing)
+        piece = _recast(place.numbers_of(leaf), rows[which].dtype)
         update = functools.partial(lax.dynamic_update_slice, allow_negative_indices=False)
 
         def write_line(line: jax.Array, array: jax.Array) -> jax.Array:
@@ -229,11 +222,11 @@ class Block:
                 array, row_of(piece, line)[None], (corner[0], corner[1] + line * place.shape[1])
             )
 
-        if piece.size == place.size * words:
-            written = update(rows[array], piece.reshape(1, piece.size), corner)
+        if piece.size == place.size:
+            written = update(rows[which], piece.reshape(1, piece.size), corner)
         else:  # The first of a batch's columns.
-            written = lax.fori_loop(jnp.int32(0), jnp.int32(len(piece)), write_line, rows[array])
-        return rows._replace(**{Rows._fields[array]: written})
+            written = lax.fori_loop(jnp.int32(0), jnp.int32(len(piece)), write_line, rows[which])
+        return *rows[:which], written, *rows[which + 1 :]
 
     def _gathered_places(self, width: int | None) -> tuple[dict[str, Place], list[Place]]:
         """In the order of a `Gathered`'s leaves. A packing puts each dtype's scalars first."""
@@ -249,24 +242,24 @@ class Block:
 
 
 def wishes(words: Any) -> Any:
-    """Each run's wish as a row: a view, in NumPy."""
+    """Each run's wish as a row, from the first array of the rows: a view, in NumPy."""
     return words[:, _WISH.span]
 
 
 def with_wishes(rows: Rows, wish: Wish) -> Rows:
     """With the same wish for every run, in JAX."""
-    same = jnp.tile(np.array(wish, _WORD), (len(rows.words), 1))
-    return rows._replace(words=lax.dynamic_update_slice(rows.words, same, (0, _WISH.start)))
+    same = jnp.tile(np.array(wish, rows[0].dtype), (len(rows[0]), 1))
+    return lax.dynamic_update_slice(rows[0], same, (0, _WISH.start)), *rows[1:]
+
+
+def _recast(array: jax.Array, dtype: DTypeLike) -> jax.Array:
+    """Between floats and integers it keeps the bits, and otherwise the values."""
+    if jnp.issubdtype(array.dtype, jnp.floating) != jnp.issubdtype(dtype, jnp.floating):
+        return lax.bitcast_convert_type(array, dtype)
+    return array.astype(dtype)
 
 
 def _aligned_zeros(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
     size = math.prod(shape) * dtype.itemsize
     memory = np.zeros(size + _ALIGNMENT, np.uint8)
     return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
-
-
-def _widened(dtype: str) -> np.dtype:
-    """One that holds the same numbers, and fills whole words."""
-    if np.dtype(dtype).itemsize >= _WORD.itemsize:
-        return np.dtype(dtype)
-    return np.dtype(np.float32 if jnp.issubdtype(dtype, jnp.floating) else _WORD)

@@ -59,7 +59,7 @@ def solve_in_turn(run_at: Callable[[jax.Array], Run], runs: int, like: Any) -> R
         return step_part(block, lambda _, at, carry, __: (run_at(at), carry), 0, rows, answers)
 
     first = varying_like(block.blank(runs, Wish(part=0), jnp), like)
-    rows = lax.while_loop(lambda rows: jnp.any(wishes(rows.words)[:, 0] != IDLE), play, first)
+    rows = lax.while_loop(lambda rows: jnp.any(wishes(rows[0])[:, 0] != IDLE), play, first)
     return lax.map(
         lambda position: run_at(position).report(block.load(rows, position).state),
         jnp.arange(runs, dtype=jnp.int32),

@@ -153,7 +153,7 @@ class Stepper:
         """Steps on until the run wants values, or has ended."""
         form, _ = self._machine.form(noisy)
         while True:
-            words = np.asarray(rows.words)
+            words = np.asarray(rows[0])
             wish = Wish._make(wishes(words).tolist()[0])
             if wish.part == IDLE or wish.first < wish.last:
                 break
@@ -161,8 +161,8 @@ class Stepper:
         if wish.part == IDLE and not noisy and words[0, form.is_noisy].any():
             return self._asking(self._whole(rows, whole, noisy))
         wanted, width = slice(wish.first, wish.last), form.block.widths.answer[0]
-        points = np.asarray(rows.reals)[0, form.columns].reshape(-1, width).T[wanted].copy()
-        keys = words[0, form.keys].view(np.uint32).reshape(-1, 2)[wanted] if form.keys else None
+        points = words[0, form.columns].view(form.block.dtype).reshape(-1, width).T[wanted].copy()
+        keys = words[0, form.keys].reshape(-1, 2)[wanted].astype(np.uint32) if form.keys else None
         return _Moment(rows, whole, noisy, nfev, wish, points, keys)
 
     def _step(
@@ -208,7 +208,7 @@ class Stepper:
             for name, value in (("is_open", True), ("count", width + 1), ("answered", 0)):
                 packing.view(trial, batch + name)[...] = value
             rows, wish = self._rows(trial, noisy), Wish(0, 0, len(points[part]))
-            wishes(rows.words)[0] = wish
+            wishes(rows[0])[0] = wish
             outputs = objective[part], None if constraints is None else constraints[part]
             after = self._whole(self._step(rows, noisy, wish, *outputs), trial, noisy)
             for name in packing.places:

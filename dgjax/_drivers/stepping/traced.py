@@ -91,7 +91,7 @@ class TracedDriver:
         with solver.in_precision():
             while True:
                 # No view may outlive this line, or XLA would copy the rows and not change them.
-                parts, firsts, lasts = wishes(np.asarray(rows.words))[:runs, :3].T.tolist()
+                parts, firsts, lasts = wishes(np.asarray(rows[0]))[:runs, :3].T.tolist()
                 wanted, seconds = set(parts) - {IDLE}, time.perf_counter() - began
                 missing = wanted - ready.keys()
                 if missing or not wanted or evals <= 0 or seconds > _LONGEST_SECONDS:

@@ -5,10 +5,10 @@ aborts the process if the hint is on code that it cannot merge. So the code is c
 From JAX 0.12.2 some loops need a hint again, but there a wrong one is ignored.
 """
 
+import collections
 import contextlib
 import contextvars
 import functools
-import itertools
 import math
 import os
 import re
@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend import core
 
@@ -36,6 +37,7 @@ _HINT = {"xla_cpu_small_call": "true", "inlineable": "false"}
 _MOST_EQUATIONS = 16_000  # LLVM's time grows faster than a kernel's length.
 _LARGEST_COMPUTED = 4095  # Elements. XLA hands larger operations to a library, or to threads.
 _LARGEST_MOVED = 2**15
+_LONGEST_STACKED = 256  # Each call copies it out of its stack.
 _LIBRARY_FLAGS = "hlo_passes|nnpack|nn_fusion|onednn"  # With which a user may bring those back.
 _MOVES = frozenset(
     """
@@ -90,28 +92,31 @@ def merged(fun: Callable[..., T], *arrays: Any) -> T:
     if not (_NEEDS_HINT and _is_on_one_cpu()):
         return fun(*arrays)
     traced, shapes = jax.make_jaxpr(fun, return_shape=True)(*arrays)
-    inputs = [jnp.asarray(array) for array in (*traced.consts, *jax.tree.leaves(arrays))]
-
-    # What a loop carries is changed in place, and reading it as well would make XLA copy it.
-    carried, names = _carried(traced.jaxpr), (*traced.jaxpr.constvars, *traced.jaxpr.invars)
-    needs_witness = [n not in carried for n, array in zip(names, inputs, strict=True) if array.size]
-
-    def call(inputs: list[jax.Array]) -> T:
-        consts, leaves = inputs[: len(traced.consts)], inputs[len(traced.consts) :]
-        outputs = jax.core.eval_jaxpr(traced.jaxpr, consts, *leaves)
+    values = *traced.consts, *jax.tree.leaves(arrays)
+    if not can_merge(traced.jaxpr):
+        outputs = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *values[len(traced.consts) :])
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+    names, carried = (*traced.jaxpr.constvars, *traced.jaxpr.invars), _carried(traced.jaxpr)
+    tables = _tables(traced.consts)
+    apart = [i for i, v in enumerate(values) if jnp.size(v) and not any(i in t for t in tables)]
 
     @jax.jit
-    def kernel(filled: list[jax.Array]) -> tuple[T, jax.Array]:
-        rest = iter(filled)
-        outputs = call([next(rest) if array.size else jnp.zeros_like(array) for array in inputs])
-        return outputs, _witness(list(itertools.compress(filled, needs_witness)))
+    def kernel(singles: list[jax.Array], stacks: list[jax.Array]) -> tuple[list[Any], jax.Array]:
+        given = dict(zip(apart, singles, strict=True))
+        for table, stack in zip(tables, stacks, strict=True):
+            given.update(zip(table, jnp.unstack(stack), strict=True))
+        inputs = [given[i] if i in given else jnp.zeros_like(v) for i, v in enumerate(values)]
+        consts, leaves = inputs[: len(traced.consts)], inputs[len(traced.consts) :]
+        # What a loop carries is changed in place, and reading it as well would make XLA copy it.
+        read = [given[i] for i in apart if names[i] not in carried]
+        return jax.core.eval_jaxpr(traced.jaxpr, consts, *leaves), _witness([*read, *stacks])
 
-    if not can_merge(traced.jaxpr):
-        return call(inputs)
+    singles = [jnp.asarray(values[i]) for i in apart]
+    stacks = [jnp.asarray(np.stack([values[i] for i in table])) for table in tables]
     # Without the barriers XLA would move constants in, or drop the witness.
-    called = kernel(lax.optimization_barrier([array for array in inputs if array.size]))
-    return lax.optimization_barrier(set_xla_metadata(called, **_HINT))[0]
+    outputs, witness = kernel(*lax.optimization_barrier((singles, stacks)))
+    outputs, _ = lax.optimization_barrier((outputs, set_xla_metadata(witness, **_HINT)))
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
 def undivided(fun: Callable[..., T]) -> Callable[..., T]:
@@ -172,9 +177,21 @@ def _carried(jaxpr: core.Jaxpr) -> list[Any]:
     ]
 
 
+def _tables(consts: list[Any]) -> list[list[int]]:
+    """The positions of short constants that can be stacked. Each array costs time at each call."""
+    alike = collections.defaultdict(list)
+    for position, const in enumerate(consts):
+        if isinstance(const, np.ndarray) and 0 < const.size <= _LONGEST_STACKED:
+            alike[const.dtype, const.shape].append(position)
+    return [positions for positions in alike.values() if len(positions) > 1]
+
+
 def _witness(inputs: list[jax.Array]) -> jax.Array:
     """Reads every input. XLA aborts the process on a merged kernel that ignores one."""
-    is_key = functools.partial(jax.dtypes.issubdtype, b=jax.dtypes.prng_key)
-    plain = (jax.random.key_data(array) if is_key(array.dtype) else array for array in inputs)
-    firsts = (lax.reshape(array, (array.size,))[0].astype(bool) for array in plain)
-    return functools.reduce(lax.bitwise_xor, firsts, jnp.bool_(False))
+
+    def first(array: jax.Array) -> jax.Array:
+        if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+            array = jax.random.key_data(array)
+        return lax.slice(array, [0] * array.ndim, [1] * array.ndim).reshape(()).astype(bool)
+
+    return functools.reduce(lax.bitwise_xor, map(first, inputs), jnp.bool_(False))

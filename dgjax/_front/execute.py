@@ -203,7 +203,9 @@ def _traced_driver(job: Job, runs: int, is_sweep: bool, oversight: Oversight) ->
     if _is_accelerator(devices[0]):
         return AcceleratorDriver(job, devices, min(oversight.block_size or share, share))
     may_be_stopped = oversight.time_limit is not None or oversight.callback is not None
-    return TracedDriver(job, min(oversight.block_size or 1, share), keeps_level=may_be_stopped)
+    return TracedDriver(
+        job, runs, min(oversight.block_size or 1, share), keeps_level=may_be_stopped
+    )
 
 
 def _is_accelerator(device: Any) -> bool:

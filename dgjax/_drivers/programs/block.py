@@ -23,10 +23,11 @@ from dgjax._run.packing import Packed, Packing, Place
 from dgjax._run.run import Run
 from dgjax._run.state import Question, RunState
 from dgjax.methods._numerics.carry import Gathered, when
-from dgjax.methods._numerics.merging import computed_once, undivided
+from dgjax.methods._numerics.merging import as_one_kernel, computed_once, undivided
 
 IDLE = -1
 _ALIGNMENT = 64  # Bytes. XLA reads an array that is so aligned where it lies, and copies any other.
+_FEWEST_TALL, _SHORT_LINE = 1000, 32  # Numbers.
 
 # A row for each run: its wish, its state, and what stays constant. Rare dtypes have further arrays.
 Rows = tuple[Any, ...]
@@ -207,8 +208,17 @@ class Block:
         self, rows: Rows, position: jax.Array, place: Place, packing: Packing | None
     ) -> jax.Array:
         array, corner = rows[self._array(place.dtype)], self._corner(position, place, packing)
-        piece = lax.dynamic_slice(array, corner, (1, place.size), allow_negative_indices=False)
-        return place.leaf_of(_recast(piece, place.dtype).reshape(place.shape))
+
+        def copy(array: jax.Array, row: jax.Array) -> jax.Array:
+            at, size = (row, corner[1]), (1, place.size)
+            piece = lax.dynamic_slice(array, at, size, allow_negative_indices=False)
+            return _recast(piece, place.dtype)
+
+        # With the reshape in its kernel, XLA would copy short lines one number at a time.
+        is_tall = place.size >= _FEWEST_TALL and place.shape[-1] < _SHORT_LINE
+        is_tall &= place is not self.state.places[_COLUMNS]  # Only a few of those are read.
+        piece = as_one_kernel(copy, array, corner[0]) if is_tall else copy(array, corner[0])
+        return place.leaf_of(piece.reshape(place.shape))
 
     def _written(
         self, rows: Rows, position: jax.Array, place: Place, packing: Packing | None, leaf: Any

@@ -56,6 +56,15 @@ class Solver:
         """It takes rows and answers inside `in_precision`, and steps the runs that wish for it."""
         return self.builds.ready.get(number) or self.builds.get(number, self._likely(is_long))
 
+    def hot_parts(self) -> frozenset[int]:
+        """Those that runs have reached, but not a cold one: its options round differently."""
+        numbers = range(len(self.block.parts))
+        return frozenset(i for i in numbers if i in self.builds.ready and not self._is_cold(i))
+
+    def step_part(self, part: int, rows: Rows, answers: jax.Array) -> Rows:
+        """The code of a part, for tracing."""
+        return step_part(self.block, self._run_at, part, rows, answers)
+
     def open(self, rows: Rows, given: Rows, runs: int, evals: int) -> Rows:
         """Copies the first `given` runs in. They alone wish for about `evals` evaluations."""
         executable = self.builds.get(_OPEN)
@@ -96,13 +105,15 @@ class Solver:
         elif name == _REPORT:
             fun, others = self._report, (np.int32(0),)
         else:
-            fun = functools.partial(step_part, self.block, self._run_at, int(name))
-            others = (self.answers(),)
+            fun, others = functools.partial(self.step_part, int(name)), (self.answers(),)
         variant = self._noisy, self.capacity, self._is_in_place
         donated = (0,) if self._is_in_place and name != _REPORT else ()
-        # Beside other parts, the first only starts a search and reviews it.
-        is_cold = name == 0 and len(self.block.parts) > 1
+        is_cold = self._is_cold(name)
         return Recipe(fun, lambda: (self.idle_rows(), *others), donated, is_cold, variant)
+
+    def _is_cold(self, name: int | str) -> bool:
+        """Beside other parts, the first only starts a search and reviews it."""
+        return name == 0 and len(self.block.parts) > 1
 
     def _shape(self) -> Shape:
         shapes = []

@@ -1,7 +1,7 @@
 """Traceable functions on a CPU: they are compiled alone, and take turns with a kept solver.
 
-Several runs share the cost of each call from Python. A run has the same programs alone and in any
-company, so it gives the same numbers. One loop compiled from both would round differently.
+Several runs share the cost of each call from Python. A run has the same kernels alone and in any
+company, so it gives the same numbers.
 """
 
 import dataclasses
@@ -11,19 +11,18 @@ import time
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from dgjax._drivers.programs.block import IDLE, Block, Rows, wishes
-from dgjax._drivers.programs.compiler import tuned_jit, usable_cores
+from dgjax._drivers.programs.block import IDLE, Rows, wishes
+from dgjax._drivers.programs.compiler import usable_cores
 from dgjax._drivers.programs.dispatch import without_handover
-from dgjax._drivers.programs.notice import Notice
-from dgjax._drivers.programs.rounds import answer_in_turn, answer_together
+from dgjax._drivers.programs.pairing import Pairing, Position
 from dgjax._drivers.programs.solver import Inputs
 from dgjax._problem.history import MOST_EVALS
+from dgjax._problem.tracing import Traced
 from dgjax._run.job import Job, Traits
 from dgjax._run.packing import Packed
-from dgjax._run.program import Program, split_job
+from dgjax._run.program import split_job
 from dgjax._run.source import is_built_in
 from dgjax._run.state import Report
 
@@ -33,12 +32,15 @@ _CALL_SECONDS = 0.0005  # Of work, which hides what the call itself costs.
 _ROUND_SECONDS = 0.02  # Short enough for Ctrl-C.
 _CROWD, _ROUNDS_PER_LOOK = 12, 4  # So many runs wish for much the same parts in each round.
 _LONGEST_SECONDS = 0.4  # Of a burst, which may have far more runs than the one that set its pace.
+_MOST_FUSED_ROUNDS = 512  # In one call, since a function may become slower on the way.
+_SECONDS_LOST_IN_A_CALL = 35e-6
+_LEAST_LOSS = 0.1  # Of a burst's time. A function that loses less is not worth a fused loop.
 
 
 class TracedDriver:
     """Advances up to `width` runs at once, or one block that evaluates together, on any thread."""
 
-    def __init__(self, job: Job, block_size: int, keeps_level: bool) -> None:
+    def __init__(self, job: Job, runs: int, block_size: int, keeps_level: bool) -> None:
         """The job's functions have been traced.
 
         If it `keeps_level`, each run gets its own share of a burst, and then waits for the others.
@@ -56,15 +58,14 @@ class TracedDriver:
         with solver.builds.settings():
             functions, leaves = split_job(_functions_of(job), self.program.setting)
             self._leaves = jax.device_put(leaves, solver.builds.device)
-            self._answer = functions.once((solver, block_size), lambda: self._compile(functions))
-
-    def _compile(self, functions: Program) -> Any:
-        solver = self._solver
-        answer = functools.partial(_answer, functions, solver.block, self.block_size)
-        jitted = tuned_jit(answer, "cpu", donated=(2,))
-        # More patient, as the solver's own compiling may be what holds it up.
-        with Notice("compiling the function. It happens once for each.", patience=2).waiting():
-            return jitted.lower(self._leaves, solver.idle_rows(), solver.answers()).compile()
+            pair = functools.partial(Pairing, functions, self._leaves, solver, block_size)
+            self._pairing: Pairing = functions.once((solver, block_size), pair)
+        # A user's method must not be traced on another thread, nor a function's effects repeated.
+        assert isinstance(job.functions, Traced)
+        is_plain = is_built_in(job.method) and not job.functions.code.jaxpr.effects
+        self._may_fuse, self._step_seconds = is_plain and block_size == 1, math.inf
+        self._busy_threads, self._budget = min(self.threads, runs), runs * int(job.limits.max_evals)
+        self._spent, self._lost_before = 0, self._pairing.seconds_lost
 
     def advance(self, identities: np.ndarray, packed: Packed, evals: int) -> tuple[Packed, Report]:
         """Gives the runs about `evals` more evaluations each."""
@@ -82,32 +83,57 @@ class TracedDriver:
             self._inputs.part(min(missing))
         advanced = solver.block.states(rows, runs) if evals else packed, solver.report(rows, runs)
         self._spare.append((rows, given))
+        if self._may_fuse and evals:
+            self._pairing.fuse_if_it_saves(self._expected_loss())
         return advanced
 
     def _play(self, rows: Rows, runs: int, evals: float) -> tuple[Rows, set[int]]:
         """Until all runs rest, or one wishes for a part that has yet to be loaded or compiled."""
-        solver, began, steps = self._solver, time.perf_counter(), 0
-        ready, answers = solver.builds.ready, solver.answers()
+        solver, pairing, began = self._solver, self._pairing, time.perf_counter()
+        position, before = Position(self._leaves, rows, solver.answers()), self._evals(rows, runs)
+        fused, used, steps, calls = pairing.fused_parts, 0, 0, 0
         with solver.in_precision():
             while True:
                 # No view may outlive this line, or XLA would copy the rows and not change them.
-                parts, firsts, lasts = wishes(np.asarray(rows[0]))[:runs, :3].T.tolist()
+                parts, firsts, lasts = wishes(np.asarray(position.rows[0]))[:runs, :3].T.tolist()
                 wanted, seconds = set(parts) - {IDLE}, time.perf_counter() - began
-                missing = wanted - ready.keys()
-                if missing or not wanted or evals <= 0 or seconds > _LONGEST_SECONDS:
+                missing = wanted - solver.builds.ready.keys()
+                if missing or not wanted or used >= evals or seconds > _LONGEST_SECONDS:
                     break
                 count, live = sum(lasts) - sum(firsts), runs - parts.count(IDLE)
-                # A run that moves on to another part waits there for the next look, without points.
-                rounds = _ROUNDS_PER_LOOK if self.block_size == 1 and live >= _CROWD else 1
-                for _ in range(rounds):
-                    if count or rounds > 1:
-                        answers = self._answer(self._leaves, rows, answers)
-                    for part in sorted(wanted):
-                        rows = ready[part](rows, answers)
-                steps, evals = steps + rounds * live, evals - rounds * count
+                if wanted & fused:
+                    position, rounds = self._play_fused(position, wanted - fused, live)
+                    fused, used = pairing.fused_parts, self._evals(position.rows, runs) - before
+                else:
+                    # A run that moves on to another part waits there for the next look.
+                    rounds = _ROUNDS_PER_LOOK if self.block_size == 1 and live >= _CROWD else 1
+                    position = pairing.play_apart(position, wanted, rounds, count > 0 or rounds > 1)
+                    used += rounds * count
+                    calls += rounds * (1 + len(wanted)) if steps else 0  # The loop too needs one.
+                steps += rounds * live
         if steps and self.block_size == 1:
-            self.width = self._width_for(seconds / steps)
-        return rows, missing
+            self._step_seconds = seconds / steps
+            self.width = self._width_for(self._step_seconds)
+            self._spent += self._evals(position.rows, runs) - before
+            if (lost := calls * _SECONDS_LOST_IN_A_CALL) > _LEAST_LOSS * seconds:
+                pairing.seconds_lost += lost / self._busy_threads
+        return position.rows, missing
+
+    def _play_fused(self, position: Position, others: set[int], live: int) -> tuple[Position, int]:
+        """Runs that wish for `others`, outside the loop, get a step and then only a short wait."""
+        if others:
+            position = self._pairing.play_apart(position, others, 1)
+        timely = max(int(_ROUND_SECONDS / (self._step_seconds * live)), 1)
+        most = min(timely, _ROUNDS_PER_LOOK if others else _MOST_FUSED_ROUNDS)
+        return self._pairing.play_fused(position, most)
+
+    def _evals(self, rows: Rows, runs: int) -> int:
+        return int(np.asarray(rows[0])[:runs, self._solver.block.locate("record.nfev")].sum())
+
+    def _expected_loss(self) -> float:
+        """As much again as calls have cost so far, unless this search's budget ends sooner."""
+        own = self._pairing.seconds_lost - self._lost_before
+        return self._lost_before + own * min(self._budget / max(self._spent, 1) - 1, 1)
 
     def _width_for(self, step_seconds: float) -> int:
         solver = self._solver
@@ -122,16 +148,3 @@ def _functions_of(job: Job) -> Job:
     idle: dict[str, Any] = dict.fromkeys(("space", "method", "limits", "equality_tol"))
     ranges = job.ranges if job.guard else ()
     return dataclasses.replace(job, ranges=ranges, variation=variation, **idle)
-
-
-def _answer(
-    functions: Program, block: Block, together: int, leaves: list[Any], rows: Rows, old: jax.Array
-) -> jax.Array:
-    job = functions.treedef.unflatten(leaves)
-
-    def job_at(position: jax.Array) -> Job:
-        return job.at(block.read_constants(rows, position)["identity"][2].astype(np.int32))
-
-    if together == 1:
-        return answer_in_turn(block, job_at, rows, old)
-    return jnp.concatenate([answer_together(block, job_at, together, rows), old[together:]])

@@ -38,5 +38,5 @@ def blocks(key: jax.Array, count: int) -> _Block:
         )
         return high + one, low + (other + done + 1)
 
-    counters = lax.full(count, first), lax.iota(jnp.uint32, count) + second
+    counters = lax.full((count,), first), lax.iota(jnp.uint32, count) + second
     return lax.fori_loop(0, _PASSES, mix, counters)

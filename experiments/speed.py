@@ -19,6 +19,7 @@ from typing import Any
 from experiments.numpy_problems import FUNCTIONS
 
 Row = tuple[str, str, str, str]  # What, ours, the peer, the ratio.
+_LATE = 60  # Seconds of searching, after which a cheap function has its fused loop.
 
 
 def _measure(
@@ -43,6 +44,11 @@ def _rates(what: str, ours: dict[str, float], peer: dict[str, float]) -> Row:
     return what, f"{ours['rate'] / 1e6:.2f} M/s", f"{peer['rate'] / 1e6:.2f} M/s", f"{ratio:.2f}"
 
 
+def _early_and_late(what: str, ours: dict[str, float], peer: dict[str, float]) -> Iterator[Row]:
+    yield _rates(what, ours, peer)
+    yield _rates("The same, a minute later", {"rate": ours["late rate"]}, peer)
+
+
 def _amounts(what: str, ours: float, peer: float, unit: str = "s") -> Row:
     return what, f"{ours:.3g} {unit}", f"{peer:.3g} {unit}", f"{ours / peer:.2f}"
 
@@ -50,18 +56,19 @@ def _amounts(what: str, ours: float, peer: float, unit: str = "s") -> Row:
 def throughput() -> Iterator[Row]:
     """10-D Rastrigin, 100 seeds, 100 children."""
     peers = {name: _measure("evosax", algorithm=name) for name in ("SAMR_GA", "CMA_ES")}
-    ours = {name: _measure("sweep", method=name) for name in ("es-plus", "dg-es-plus", "auto")}
+    methods = "es-plus", "dg-es-plus", "auto"
+    ours = {name: _measure("sweep", method=name, late_after=_LATE) for name in methods}
     fastest = max(peers, key=lambda name: peers[name]["rate"])
     for name in ours:
-        yield _rates(f"`{name}` against evosax's `{fastest}`", ours[name], peers[fastest])
+        yield from _early_and_late(f"`{name}` against `{fastest}`", ours[name], peers[fastest])
     sharded = _measure("evosax", devices=2, algorithm=fastest)
     for name in ours:
         yield _rates(f"`{name}` against the same on two CPU devices", ours[name], sharded)
     cma = _measure("sweep", method="cma-es", settings={"population": 100, "max_doublings": 0})
     yield _rates("`cma-es` against evosax's `CMA_ES`", cma, peers["CMA_ES"])
-    lone = _measure("sweep", method="auto", seeds=1, evals=100_000)
+    lone = _measure("sweep", method="auto", seeds=1, evals=100_000, late_after=_LATE)
     peer = _measure("evosax", algorithm=fastest, seeds=1, evals=100_000)
-    yield _rates(f"`auto` against `{fastest}`, one seed", lone, peer)
+    yield from _early_and_late(f"`auto` against `{fastest}`, one seed", lone, peer)
     for name in ("dg-es-plus", "auto"):
         what = f"Compiling `{name}`, against evosax's `CMA_ES`"
         yield _amounts(what, ours[name]["compile"], peers["CMA_ES"]["compile"])

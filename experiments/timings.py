@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import io
 import json
 import os
@@ -52,11 +53,17 @@ def sweep(
     seeds: int = 100,
     evals: int = 30_000,
     repeats: int = REPEATS,
+    late_after: float = 0,
 ) -> Any:
+    """`"late rate"` is after `late_after` more seconds of the same, when a loop may be fused."""
     chosen = dgjax.methods.get(method).replace(**settings or {})
-    first = _seconds(lambda: _sweep(chosen, seeds, evals, dim))
-    seconds = _seconds(lambda: _sweep(chosen, seeds, evals, dim), repeats)
+    work = functools.partial(_sweep, chosen, seeds, evals, dim)
+    first, seconds = _seconds(work), _seconds(work, repeats)
+    end = time.perf_counter() + late_after
+    while time.perf_counter() < end:
+        work()
     return {
+        "late rate": seeds * evals / (_seconds(work, repeats) if late_after else seconds),
         "compile": first - seconds,
         "seconds": seconds,
         "rate": seeds * evals / seconds,

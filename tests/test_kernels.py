@@ -15,7 +15,7 @@ from dgjax._drivers.programs.rounds import for_each, with_row
 from dgjax._problem.least import index_of_least
 from dgjax.methods import keep_best
 from dgjax.methods._numerics import merging
-from dgjax.methods._numerics.random import normal_from_bits, shared_factor_from_bits
+from dgjax.methods._numerics.random import normal_from_bits, random_words, shared_factor_from_bits
 from dgjax.methods._numerics.selection import lowest
 from dgjax.methods._numerics.triangular import cholesky, solve_lower
 
@@ -135,6 +135,19 @@ def test_triangular_work_agrees_with_lapack(size, x64):
     solution = scipy.linalg.solve_triangular(factor, vector, lower=True)
     np.testing.assert_allclose(jax.jit(solve_lower)(factor, vector), solution, atol=1e-10)
     assert np.isnan(jax.jit(cholesky)(-root @ root.T)).any()
+
+
+@pytest.mark.parametrize("is_partitionable", [True, False])
+@pytest.mark.parametrize("shape", [(1, 2), (5, 19)])
+def test_random_words_are_jaxs_own(shape, is_partitionable, dtype):
+    (rows, columns), key = shape, jax.random.key(2**31 - 5)
+    with jax.threefry_partitionable(is_partitionable):
+        words = tuned_jit(lambda key: random_words(key, *shape), "cpu")(key)
+        expected = jax.random.bits(key, shape, jnp.uint32)
+        if dtype == np.float64:
+            blocks = np.asarray(jax.random.bits(key, (-(-rows // 2), columns), jnp.uint64))
+            expected = np.concatenate([blocks % 2**32, blocks // 2**32])[:rows]
+    np.testing.assert_array_equal(words, expected)
 
 
 def test_the_table_of_normals_holds_the_midpoint_quantiles():

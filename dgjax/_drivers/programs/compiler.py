@@ -40,6 +40,11 @@ def tuned_jit(fun: Any, platform: str, donated: tuple[int, ...] = (), is_cold: b
     return jax.jit(fun, donate_argnums=donated, compiler_options=options or None)
 
 
+def has_own_level() -> bool:
+    """Whether a CPU's programs are optimised at our level, and not at one from `XLA_FLAGS`."""
+    return _LEVEL in _options("cpu")
+
+
 @contextlib.contextmanager
 def undebugged() -> Iterator[None]:
     """A solver is always compiled, and NaN and infinity are among its ordinary values."""

@@ -1,13 +1,15 @@
 """A traceable function with its solver: rounds from their own executables, or from one loop.
 
 The fused loop saves the calls from Python, but takes seconds to compile. It has the same kernels,
-so it should round as they do. Nothing obliges a compiler to, so it must first show that it does.
+and nearly always rounds as they do. But LLVM sees other buffers there, and may then fuse another
+product into a sum. So the loop steps no part alone until it has matched that part's executable.
 """
 
+import collections
 import functools
 import threading
 import time
-from collections.abc import Iterable
+from collections.abc import Set
 from concurrent.futures import Future
 from typing import Any, NamedTuple
 
@@ -23,9 +25,13 @@ from dgjax._drivers.programs.rounds import answer_in_turn, answer_together
 from dgjax._drivers.programs.solver import Solver
 from dgjax._run.job import Job
 from dgjax._run.program import Program
+from dgjax.methods._numerics.carry import when
 
 _SECONDS_PER_PART = 1.5  # Of compiling.
-_TRIAL_ROUNDS = 2000
+_TRIAL_STEPS = 5000  # Of each part.
+_LONGER_TRIAL = 8  # Than another call, to repay its copy of the rows.
+
+_Carry = tuple[Rows, jax.Array, jax.Array]  # With the answers and the count of rounds.
 
 
 class Position(NamedTuple):
@@ -49,10 +55,10 @@ class Pairing:
         with Notice("compiling the function. It happens once for each.", patience=2).waiting():
             self._answer = tuned_jit(self._code, "cpu", (2,)).lower(*self._examples).compile()
         self._seconds_to_compile = time.perf_counter() - began
-        self.seconds_lost = 0.0  # In calls that the loop would have saved. The drivers add to it.
         self._loop: Future[Any] | None = None
         self._parts: frozenset[int] = frozenset()
-        self._unproven, self._lock = _TRIAL_ROUNDS, threading.Lock()
+        self._matched = collections.Counter[int]()  # Steps, by part.
+        self._has_seen_start, self._lock = False, threading.Lock()
 
     @property
     def fused_parts(self) -> frozenset[int]:
@@ -69,8 +75,14 @@ class Pairing:
                 self._parts = parts
                 self._loop = self._solver.builds.aside(functools.partial(self._compile, parts))
 
+    def note_start(self) -> None:
+        """Some code runs only early in a search, so a trial that began later is repeated."""
+        with self._lock:
+            if self.fused_parts and not self._has_seen_start:
+                self._has_seen_start, self._matched = True, collections.Counter()
+
     def play_apart(
-        self, position: Position, parts: Iterable[int], rounds: int, has_points: bool = True
+        self, position: Position, parts: Set[int], rounds: int, has_points: bool = True
     ) -> Position:
         leaves, rows, answers = position
         steps = [self._solver.builds.ready[part] for part in sorted(parts)]
@@ -81,40 +93,60 @@ class Pairing:
                 rows = step(rows, answers)
         return Position(leaves, rows, answers)
 
-    def play_fused(self, position: Position, most: int) -> tuple[Position, int]:
-        """Up to `most` rounds, while a run wishes for one of its parts, and how many it took."""
-        assert self._loop
-        loop, (leaves, *changing) = self._loop.result(), position
-        if self._unproven <= 0:
-            rows, answers, rounds = loop(leaves, *changing, np.int32(most))
-            return Position(leaves, rows, answers), int(rounds)
+    def play_fused(self, position: Position, wanted: set[int], most: int) -> tuple[Position, int]:
+        """Plays while a run wishes for one of the `fused_parts`, and says for how many rounds."""
         parts = self._parts
-        tried, _, rounds = loop(leaves, *jax.tree.map(np.array, changing), np.int32(most))
-        position = self.play_apart(position, parts, int(rounds))
+        proven = {part for part in parts if self._matched[part] >= _TRIAL_STEPS}
+        if wanted & parts <= proven:
+            return self._call(position, proven, most)
+        return self._play_both(position, parts, _LONGER_TRIAL * most)
+
+    def _play_both(self, position: Position, parts: Set[int], most: int) -> tuple[Position, int]:
+        """What the executables give counts. One bit of difference ends the use of the loop."""
+        copy = Position(position.leaves, *jax.tree.map(np.array, position[1:]))
+        (tried, rounds), steps = self._call(copy, parts, most), collections.Counter[int]()
+        for _ in range(rounds):
+            position = self.play_apart(position, set(), 1)
+            for part in sorted(parts):
+                if runs := np.count_nonzero(wishes(np.asarray(position.rows[0]))[:, 0] == part):
+                    position = self.play_apart(position, {part}, 1, has_points=False)
+                    steps[part] += int(runs)
         with self._lock:
-            if not all(map(_has_same_bits, position.rows, tried)):
+            if all(map(_has_same_bits, position.rows, tried.rows)):
+                self._matched += steps
+            else:
                 self._parts = frozenset()
-            elif self._parts:
-                self._unproven -= int(rounds)
-        return position, int(rounds)
+        return position, rounds
+
+    def _call(self, position: Position, parts: Set[int], most: int) -> tuple[Position, int]:
+        assert self._loop
+        is_on = np.array([part in parts for part in range(len(self._solver.block.parts))])
+        rows, answers, rounds = self._loop.result()(*position, is_on, np.int32(most))
+        return Position(position.leaves, rows, answers), int(rounds)
 
     def _compile(self, parts: frozenset[int]) -> Any:
-        def fused_loop(leaves: list[Any], rows: Rows, answers: jax.Array, most: jax.Array) -> Any:
-            def goes_on(carry: tuple[Rows, jax.Array, jax.Array]) -> jax.Array:
-                rows, _, rounds = carry
-                wished = wishes(rows[0])[:, :1]
-                return (rounds < most) & jnp.any(wished == np.array([[*parts]], wished.dtype))
+        numbers = np.arange(len(self._solver.block.parts), dtype=np.int32)
 
-            def play(carry: tuple[Rows, jax.Array, jax.Array]) -> tuple[Rows, jax.Array, jax.Array]:
+        def fused_loop(
+            leaves: list[Any], rows: Rows, answers: jax.Array, is_on: jax.Array, most: jax.Array
+        ) -> _Carry:
+            def goes_on(carry: _Carry) -> jax.Array:
+                rows, _, rounds = carry
+                wished = wishes(rows[0])[:, :1].astype(jnp.int32)
+                return (rounds < most) & jnp.any((wished == numbers[None]) & is_on[None])
+
+            def play(carry: _Carry) -> _Carry:
                 rows, answers, rounds = carry
                 answers = self._code(leaves, rows, answers)
                 for part in sorted(parts):
-                    rows = self._solver.step_part(part, rows, answers)
+                    step = functools.partial(self._solver.step_part, part, answers=answers)
+                    rows = when(is_on[part], step, rows)
                 return rows, answers, rounds + 1
 
             return lax.while_loop(goes_on, play, (rows, answers, jnp.int32(0)))
 
-        return tuned_jit(fused_loop, "cpu", (1, 2)).lower(*self._examples, np.int32(0)).compile()
+        examples = *self._examples, numbers >= 0, np.int32(0)
+        return tuned_jit(fused_loop, "cpu", (1, 2)).lower(*examples).compile()
 
 
 def _answer(

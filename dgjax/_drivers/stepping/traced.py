@@ -14,10 +14,11 @@ import jax
 import numpy as np
 
 from dgjax._drivers.programs.block import IDLE, Rows, wishes
-from dgjax._drivers.programs.compiler import usable_cores
+from dgjax._drivers.programs.compiler import has_own_level, usable_cores
 from dgjax._drivers.programs.dispatch import without_handover
 from dgjax._drivers.programs.pairing import Pairing, Position
 from dgjax._drivers.programs.solver import Inputs
+from dgjax._drivers.stepping.forecast import Forecast, Losses
 from dgjax._problem.history import MOST_EVALS
 from dgjax._problem.tracing import Traced
 from dgjax._run.job import Job, Traits
@@ -33,8 +34,6 @@ _ROUND_SECONDS = 0.02  # Short enough for Ctrl-C.
 _CROWD, _ROUNDS_PER_LOOK = 12, 4  # So many runs wish for much the same parts in each round.
 _LONGEST_SECONDS = 0.4  # Of a burst, which may have far more runs than the one that set its pace.
 _MOST_FUSED_ROUNDS = 512  # In one call, since a function may become slower on the way.
-_SECONDS_LOST_IN_A_CALL = 35e-6
-_LEAST_LOSS = 0.1  # Of a burst's time. A function that loses less is not worth a fused loop.
 
 
 class TracedDriver:
@@ -60,12 +59,12 @@ class TracedDriver:
             self._leaves = jax.device_put(leaves, solver.builds.device)
             pair = functools.partial(Pairing, functions, self._leaves, solver, block_size)
             self._pairing: Pairing = functions.once((solver, block_size), pair)
-        # A user's method must not be traced on another thread, nor a function's effects repeated.
-        assert isinstance(job.functions, Traced)
-        is_plain = is_built_in(job.method) and not job.functions.code.jaxpr.effects
-        self._may_fuse, self._step_seconds = is_plain and block_size == 1, math.inf
-        self._busy_threads, self._budget = min(self.threads, runs), runs * int(job.limits.max_evals)
-        self._spent, self._lost_before = 0, self._pairing.seconds_lost
+        self._may_fuse, self._step_seconds = block_size == 1 and _can_fuse(job), math.inf
+        losses, budget = (
+            functions.once((solver, "losses"), Losses),
+            runs * int(job.limits.max_evals),
+        )
+        self._forecast = Forecast(losses, budget, min(self.threads, runs))
 
     def advance(self, identities: np.ndarray, packed: Packed, evals: int) -> tuple[Packed, Report]:
         """Gives the runs about `evals` more evaluations each."""
@@ -84,13 +83,15 @@ class TracedDriver:
         advanced = solver.block.states(rows, runs) if evals else packed, solver.report(rows, runs)
         self._spare.append((rows, given))
         if self._may_fuse and evals:
-            self._pairing.fuse_if_it_saves(self._expected_loss())
+            self._pairing.fuse_if_it_saves(self._forecast.seconds)
         return advanced
 
     def _play(self, rows: Rows, runs: int, evals: float) -> tuple[Rows, set[int]]:
         """Until all runs rest, or one wishes for a part that has yet to be loaded or compiled."""
         solver, pairing, began = self._solver, self._pairing, time.perf_counter()
         position, before = Position(self._leaves, rows, solver.answers()), self._evals(rows, runs)
+        if not before.all():
+            pairing.note_start()
         fused, used, steps, calls = pairing.fused_parts, 0, 0, 0
         with solver.in_precision():
             while True:
@@ -102,8 +103,9 @@ class TracedDriver:
                     break
                 count, live = sum(lasts) - sum(firsts), runs - parts.count(IDLE)
                 if wanted & fused:
-                    position, rounds = self._play_fused(position, wanted - fused, live)
-                    fused, used = pairing.fused_parts, self._evals(position.rows, runs) - before
+                    position, rounds = self._play_fused(position, wanted, live)
+                    used = (self._evals(position.rows, runs) - before).sum()
+                    fused = pairing.fused_parts  # A trial may have failed.
                 else:
                     # A run that moves on to another part waits there for the next look.
                     rounds = _ROUNDS_PER_LOOK if self.block_size == 1 and live >= _CROWD else 1
@@ -114,32 +116,35 @@ class TracedDriver:
         if steps and self.block_size == 1:
             self._step_seconds = seconds / steps
             self.width = self._width_for(self._step_seconds)
-            self._spent += self._evals(position.rows, runs) - before
-            if (lost := calls * _SECONDS_LOST_IN_A_CALL) > _LEAST_LOSS * seconds:
-                pairing.seconds_lost += lost / self._busy_threads
+            used = (self._evals(position.rows, runs) - before).sum()
+            self._forecast.note(calls, int(used), seconds)
         return position.rows, missing
 
-    def _play_fused(self, position: Position, others: set[int], live: int) -> tuple[Position, int]:
-        """Runs that wish for `others`, outside the loop, get a step and then only a short wait."""
-        if others:
+    def _play_fused(self, position: Position, wanted: set[int], live: int) -> tuple[Position, int]:
+        """Runs that wish for a part outside the loop get a step, and then only a short wait."""
+        if others := wanted - self._pairing.fused_parts:
             position = self._pairing.play_apart(position, others, 1)
         timely = max(int(_ROUND_SECONDS / (self._step_seconds * live)), 1)
         most = min(timely, _ROUNDS_PER_LOOK if others else _MOST_FUSED_ROUNDS)
-        return self._pairing.play_fused(position, most)
+        return self._pairing.play_fused(position, wanted, most)
 
-    def _evals(self, rows: Rows, runs: int) -> int:
-        return int(np.asarray(rows[0])[:runs, self._solver.block.locate("record.nfev")].sum())
-
-    def _expected_loss(self) -> float:
-        """As much again as calls have cost so far, unless this search's budget ends sooner."""
-        own = self._pairing.seconds_lost - self._lost_before
-        return self._lost_before + own * min(self._budget / max(self._spent, 1) - 1, 1)
+    def _evals(self, rows: Rows, runs: int) -> np.ndarray:
+        return np.asarray(rows[0])[:runs, self._solver.block.locate("record.nfev")].astype(np.int64)
 
     def _width_for(self, step_seconds: float) -> int:
         solver = self._solver
         fewest = _CALL_SECONDS * (1 + len(solver.block.parts)) / step_seconds
         runs = min(max(_CACHED_BYTES / solver.run_bytes, fewest), _ROUND_SECONDS / step_seconds)
         return max(min(int(runs), solver.capacity), 1)
+
+
+def _can_fuse(job: Job) -> bool:
+    """A user's method must not be traced on another thread, nor a function's effects repeated.
+
+    At LLVM's level 0 the loop often rounds differently.
+    """
+    assert isinstance(job.functions, Traced)
+    return is_built_in(job.method) and not job.functions.code.jaxpr.effects and has_own_level()
 
 
 def _functions_of(job: Job) -> Job:

@@ -1,0 +1,41 @@
+"""How much time calls from Python are likely to cost yet, which decides when a loop is fused."""
+
+import dataclasses
+
+_SECONDS_PER_CALL = 35e-6
+_LEAST_SHARE = 0.1  # Of a burst's time. A function that loses less is not worth a fused loop.
+
+
+@dataclasses.dataclass
+class Losses:
+    """Seconds that the searches of one function have spent on calls."""
+
+    total: float = 0.0
+    largest: float = 0.0  # In one search.
+
+
+class Forecast:
+    """For one search. Its threads may lose an update, which only delays the loop."""
+
+    def __init__(self, losses: Losses, budget: int, threads: int) -> None:
+        self._losses, self._earlier = losses, dataclasses.replace(losses)
+        self._budget, self._threads, self._evals, self._lost = budget, threads, 0, 0.0
+
+    def note(self, calls: int, evals: int, seconds: float) -> None:
+        """Enters one thread's burst."""
+        self._evals += evals
+        if (lost := calls * _SECONDS_PER_CALL) > _LEAST_SHARE * seconds:
+            self._lost += lost / self._threads
+            self._losses.total += lost / self._threads
+            self._losses.largest = max(self._losses.largest, self._lost)
+
+    @property
+    def seconds(self) -> float:
+        """As much again as has been lost so far, unless that was mostly in one or two searches.
+
+        Those two, this one and the longest, count only as far as this one's budget reaches. So a
+        script does not end by waiting for a loop that it has no use for.
+        """
+        left = self._lost * (self._budget / max(self._evals, 1) - 1)
+        repeated = self._earlier.total - self._earlier.largest
+        return repeated + min(left, self._lost + self._earlier.largest)

@@ -8,7 +8,6 @@ From JAX 0.12.2 some loops need a hint again, but there a wrong one is ignored.
 import collections
 import contextlib
 import contextvars
-import functools
 import math
 import os
 import re
@@ -192,6 +191,6 @@ def _witness(inputs: list[jax.Array]) -> jax.Array:
     def first(array: jax.Array) -> jax.Array:
         if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
             array = jax.random.key_data(array)
-        return lax.slice(array, [0] * array.ndim, [1] * array.ndim).reshape(()).astype(bool)
+        return lax.slice(array, [0] * array.ndim, [1] * array.ndim) if array.ndim else array
 
-    return functools.reduce(lax.bitwise_xor, map(first, inputs), jnp.bool_(False))
+    return jnp.stack([first(array).reshape(()).astype(bool) for array in inputs] or [False])

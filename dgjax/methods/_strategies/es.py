@@ -134,17 +134,13 @@ class EvolutionStrategy(Strategy):
         genes, couple, shared = words[:n], words[n : n + 1], words[n + 1 :]
         mother = index_from_bits(couple & _LOW_16, self.num_parents)
         father = index_from_bits(couple >> 16, self.num_parents)
+        parents = self._recombine(state, mother, father, (genes & 1) == 1)
         # Apart from the arithmetic, so that a CPU waits for many entries of a table at once.
-        points, inherited, moves, own = computed_once(
-            (
-                *self._recombine(state, mother, father, (genes & 1) == 1),
-                normal_from_bits(genes >> 16),
-                log_normal_from_bits(genes >> 1, 1 / math.sqrt(2 * math.sqrt(n))),
-            )
-        )
+        (points, inherited), moves = computed_once((parents, normal_from_bits(genes >> 16)))
         steps = inherited
         if self.adaptation == "log-normal":
             common = shared_factor_from_bits(shared, n)
+            own = computed_once(log_normal_from_bits(genes >> 1, 1 / math.sqrt(2 * math.sqrt(n))))
             steps = self._limit(task, inherited * (common * own).astype(task.dtype))
         steps, moves = computed_once(steps), moves.astype(task.dtype)
         points += moves * (steps if self.mutation_order == "step-first" else inherited)

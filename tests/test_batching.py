@@ -11,8 +11,7 @@ import numpy as np
 import pytest
 
 import dgjax
-from dgjax._drivers.stepping import pure
-from dgjax._drivers.stepping.traced import TracedDriver
+from dgjax._drivers.stepping import pure, traced
 from dgjax.methods import CMAES, EvolutionStrategy
 from experiments.batching import accelerator_loops, as_on_an_accelerator, calls
 
@@ -181,13 +180,13 @@ def test_a_changed_object_is_read_again(form):
 
 
 def test_programs_are_shared_by_copies_of_a_function_and_freed_with_it(monkeypatch):
-    programs, compile_program = [], TracedDriver._compile
+    programs, pair = [], traced.Pairing
 
-    def noting(driver, program):
+    def noting(program, *others):
         programs.append(weakref.ref(program))
-        return compile_program(driver, program)
+        return pair(program, *others)
 
-    monkeypatch.setattr(TracedDriver, "_compile", noting)
+    monkeypatch.setattr(traced, "Pairing", noting)
     for centre in CENTRES:
         offset = np.full(3, centre)
         result = dgjax.minimize(lambda x, offset=offset: jnp.sum((x - offset) ** 4), **SMALL)

@@ -146,7 +146,8 @@ def when(condition: jax.Array, change: Change[State], state: State) -> State:
     """A branch as a loop of at most one pass, since `lax.cond` would copy the whole state."""
 
     def once(loop: tuple[jax.Array, State]) -> tuple[jax.Array, State]:
-        return ~loop[0], change(loop[1])
+        # A constant shows XLA that there is one pass, or it would hoist work out of the branch.
+        return lax.full_like(loop[0], False), change(loop[1])
 
     return lax.while_loop(lambda loop: loop[0], once, (condition, state))[1]
 

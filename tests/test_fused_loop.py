@@ -2,6 +2,8 @@
 
 import itertools
 import math
+import subprocess
+import sys
 
 import chex
 import jax
@@ -178,3 +180,38 @@ def test_code_that_must_not_run_twice_gets_no_loop(obstacle, drivers):
         dgjax.minimize(fun, bounds=BOX, method=method, max_evals=300)
         drivers[-1]._forecast._losses.total += 1e6
     assert drivers[0]._pairing is drivers[1]._pairing and drivers[1]._pairing._loop is None
+
+
+ENDS_EARLY = """
+import contextlib, sys, threading, time
+from dgjax._drivers.programs import aside, notice
+
+notice._PATIENCE_SECONDS, sys.stderr.isatty, has_begun = 0.05, lambda: True, threading.Event()
+
+def pause(stage):
+    if stage == sys.argv[1]:
+        has_begun.set()
+        while threading.main_thread().is_alive():
+            time.sleep(0.01)
+        time.sleep(1)
+    print(stage)
+
+class Lowered:
+    def __init__(self):
+        pause("lowering")
+
+    def compile(self):
+        pause("compiling")
+
+aside.compile_aside(Lowered, contextlib.nullcontext())
+has_begun.wait()
+"""
+
+
+@pytest.mark.parametrize("stages", [["lowering"], ["lowering", "compiling"]])
+def test_a_process_that_ends_says_why_it_waits_and_begins_no_further_stage(stages, monkeypatch):
+    monkeypatch.setenv("TERM", "xterm")
+    command = [sys.executable, "-c", ENDS_EARLY, stages[-1]]
+    ended = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True)
+    assert ended.stdout.split() == stages
+    assert ended.stderr.count("dgjax: waiting for the compiler") == 1

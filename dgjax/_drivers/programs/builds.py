@@ -70,10 +70,6 @@ class Builds:
                     entry.store(found := build(), trial)
             return found
 
-    def aside(self, work: Callable[[], Any]) -> Future[Any]:
-        """Compiles something else that holds the solver's code, in the background."""
-        return self._in_background(_compilers, work)
-
     @contextlib.contextmanager
     def settings(self) -> Iterator[None]:
         """Those that shape the program, whichever thread compiles it, and whenever."""

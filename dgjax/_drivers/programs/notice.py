@@ -24,10 +24,7 @@ class Notice:
 
     @contextlib.contextmanager
     def waiting(self) -> Iterator[None]:
-        began, timer = (
-            time.monotonic(),
-            threading.Timer(self._seconds_left, self._say),
-        )
+        began, timer = time.monotonic(), threading.Timer(self._seconds_left, self._say)
         if self._line and is_watched():
             timer.start()
         try:
@@ -35,6 +32,13 @@ class Notice:
         finally:
             timer.cancel()
             self._seconds_left -= time.monotonic() - began
+
+    def join(self, thread: threading.Thread) -> None:
+        """Waits without a timer, which Python does not start while it is ending."""
+        thread.join(self._seconds_left)
+        if thread.is_alive() and is_watched():
+            self._say()
+        thread.join()
 
     def _say(self) -> None:
         line, self._line = self._line, ""

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from dgjax._drivers.programs.aside import compile_aside
 from dgjax._drivers.programs.block import Block, Rows, wishes
 from dgjax._drivers.programs.compiler import tuned_jit
 from dgjax._drivers.programs.notice import Notice
@@ -72,8 +73,8 @@ class Pairing:
         price = self._seconds_to_compile + _SECONDS_PER_PART * len(parts)
         with self._lock:
             if parts and seconds >= price and not self._loop:
-                self._parts = parts
-                self._loop = self._solver.builds.aside(functools.partial(self._compile, parts))
+                self._parts, lower = parts, functools.partial(self._lower, parts)
+                self._loop = compile_aside(lower, self._solver.builds.settings())
 
     def note_start(self) -> None:
         """Some code runs only early in a search, so a trial that began later is repeated."""
@@ -124,7 +125,7 @@ class Pairing:
         rows, answers, rounds = self._loop.result()(*position, is_on, np.int32(most))
         return Position(position.leaves, rows, answers), int(rounds)
 
-    def _compile(self, parts: frozenset[int]) -> Any:
+    def _lower(self, parts: frozenset[int]) -> Any:
         numbers = np.arange(len(self._solver.block.parts), dtype=np.int32)
 
         def fused_loop(
@@ -146,7 +147,7 @@ class Pairing:
             return lax.while_loop(goes_on, play, (rows, answers, jnp.int32(0)))
 
         examples = *self._examples, numbers >= 0, np.int32(0)
-        return tuned_jit(fused_loop, "cpu", (1, 2)).lower(*examples).compile()
+        return tuned_jit(fused_loop, "cpu", (1, 2)).lower(*examples)
 
 
 def _answer(

@@ -19,7 +19,7 @@ from typing import Any
 from experiments.numpy_problems import FUNCTIONS
 
 Row = tuple[str, str, str, str]  # What, ours, the peer, the ratio.
-_LATE = 60  # Seconds of searching, after which a cheap function has its fused loop.
+_LATE = 90  # Seconds of searching, after which a cheap function has its fused loop.
 
 
 def _measure(
@@ -46,7 +46,7 @@ def _rates(what: str, ours: dict[str, float], peer: dict[str, float]) -> Row:
 
 def _early_and_late(what: str, ours: dict[str, float], peer: dict[str, float]) -> Iterator[Row]:
     yield _rates(what, ours, peer)
-    yield _rates("The same, a minute later", {"rate": ours["late rate"]}, peer)
+    yield _rates(f"The same, {_LATE} s later", {"rate": ours["late rate"]}, peer)
 
 
 def _amounts(what: str, ours: float, peer: float, unit: str = "s") -> Row:

@@ -142,10 +142,10 @@ def test_only_searches_that_have_lost_as_long_as_it_takes_compile_a_loop(drivers
     ("earlier", "spent", "expected"),
     [
         ([], 0.1, 1),  # It may reach its target at any time.
-        ([], 0.8, 0.25),
+        ([], 0.8, 0.1),
         ([], 1, 0),
         ([9], 1, 0),  # A seed of a sweep is run again.
-        ([9], 0.05, 10),
+        ([9], 0.02, 10),
         ([1] * 9, 1, 8),
     ],
 )
@@ -158,6 +158,32 @@ def test_the_forecast_in_units_of_what_this_search_has_lost(earlier, spent, expe
     for size in earlier:
         search(losses, 10_000 * size, 1000)
     assert search(losses, 10_000, 1000 * spent).seconds == pytest.approx(expected * unit)
+
+
+@pytest.mark.parametrize(
+    ("options", "looks_ahead"),
+    [
+        ({}, True),
+        ({"target": -1e9}, False),
+        ({"stall_evals": 10**6}, False),
+        ({"time_limit": 1e6}, False),
+        ({"method": "dg"}, False),
+    ],
+)
+def test_only_a_search_that_must_spend_its_budget_counts_on_it(options, looks_ahead, drivers):
+    options = {"bounds": BOX, "method": "es-plus", "max_evals": 2000} | options
+    dgjax.minimize(new_function(), **options)
+    forecast = drivers[-1]._forecast
+    forecast.note(calls=1000, evals=0, seconds=0)
+    forecast.skip(-(10**9))
+    assert forecast.seconds / forecast._lost == pytest.approx(8 if looks_ahead else 1)
+
+
+def test_a_resumed_search_counts_only_on_the_rest_of_its_budget(drivers, tmp_path):
+    fun, options = new_function(), {"bounds": BOX, "method": "es-plus", "seeds": 3}
+    for max_evals in 2000, 2500:
+        dgjax.sweep(fun, max_evals=max_evals, checkpoint=tmp_path / "runs", **options)
+    assert drivers[-1]._forecast._budget == 3 * 500
 
 
 def test_calls_that_are_a_small_share_of_the_time_do_not_count():

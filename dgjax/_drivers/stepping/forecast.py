@@ -4,6 +4,8 @@ import dataclasses
 
 _SECONDS_PER_CALL = 35e-6
 _LEAST_SHARE = 0.1  # Of a burst's time. A function that loses less is not worth a fused loop.
+_SAVED_SHARE = 0.4  # Of a search's rest, if it is short: the loop has yet to compile and be tried.
+_SURE_HORIZON = 8  # Times the loss so far. A search's first bursts are unlike its later ones.
 
 
 @dataclasses.dataclass
@@ -17,9 +19,14 @@ class Losses:
 class Forecast:
     """For one search. Its threads may lose an update, which only delays the loop."""
 
-    def __init__(self, losses: Losses, budget: int, threads: int) -> None:
+    def __init__(self, losses: Losses, budget: int, threads: int, spends_all: bool = False) -> None:
         self._losses, self._earlier = losses, dataclasses.replace(losses)
         self._budget, self._threads, self._evals, self._lost = budget, threads, 0, 0.0
+        self._horizon = _SURE_HORIZON if spends_all else 1
+
+    def skip(self, evals: int) -> None:
+        """Those that a checkpoint's runs have behind them."""
+        self._budget -= evals
 
     def note(self, calls: int, evals: int, seconds: float) -> None:
         """Enters one thread's burst."""
@@ -34,8 +41,9 @@ class Forecast:
         """As much again as has been lost so far, unless that was mostly in one or two searches.
 
         Those two, this one and the longest, count only as far as this one's budget reaches. So a
-        script does not end by waiting for a loop that it has no use for.
+        script does not end by waiting for a loop that it has no use for. A search that will spend
+        all of its budget looks further ahead.
         """
-        left = self._lost * (self._budget / max(self._evals, 1) - 1)
+        left = _SAVED_SHARE * self._lost * (self._budget / max(self._evals, 1) - 1)
         repeated = self._earlier.total - self._earlier.largest
-        return repeated + min(left, self._lost + self._earlier.largest)
+        return repeated + min(left, self._horizon * self._lost + self._earlier.largest)

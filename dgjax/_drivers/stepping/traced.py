@@ -21,11 +21,13 @@ from dgjax._drivers.programs.solver import Inputs
 from dgjax._drivers.stepping.forecast import Forecast, Losses
 from dgjax._problem.history import MOST_EVALS
 from dgjax._problem.tracing import Traced
+from dgjax._problem.trees import thaw
 from dgjax._run.job import Job, Traits
 from dgjax._run.packing import Packed
 from dgjax._run.program import split_job
 from dgjax._run.source import is_built_in
 from dgjax._run.state import Report
+from dgjax.methods.protocol import LocalSearch
 
 _MOST_RUNS = 128
 _CACHED_BYTES = 2 * 2**20  # So much stays near the processor, and is copied without fresh pages.
@@ -60,11 +62,12 @@ class TracedDriver:
             pair = functools.partial(Pairing, functions, self._leaves, solver, block_size)
             self._pairing: Pairing = functions.once((solver, block_size), pair)
         self._may_fuse, self._step_seconds = block_size == 1 and _can_fuse(job), math.inf
-        losses, budget = (
+        self._forecast = Forecast(
             functions.once((solver, "losses"), Losses),
-            runs * int(job.limits.max_evals),
+            budget=runs * int(job.limits.max_evals),
+            threads=min(self.threads, runs),
+            spends_all=not keeps_level and _ends_only_at_budget(job),
         )
-        self._forecast = Forecast(losses, budget, min(self.threads, runs))
 
     def advance(self, identities: np.ndarray, packed: Packed, evals: int) -> tuple[Packed, Report]:
         """Gives the runs about `evals` more evaluations each."""
@@ -82,7 +85,9 @@ class TracedDriver:
             self._inputs.part(min(missing))
         advanced = solver.block.states(rows, runs) if evals else packed, solver.report(rows, runs)
         self._spare.append((rows, given))
-        if self._may_fuse and evals:
+        if not evals:
+            self._forecast.skip(int(advanced[1].nfev.sum()))
+        elif self._may_fuse:
             self._pairing.fuse_if_it_saves(self._forecast.seconds)
         return advanced
 
@@ -145,6 +150,11 @@ def _can_fuse(job: Job) -> bool:
     """
     assert isinstance(job.functions, Traced)
     return is_built_in(job.method) and not job.functions.code.jaxpr.effects and has_own_level()
+
+
+def _ends_only_at_budget(job: Job) -> bool:
+    has_goal = job.limits.target > -np.inf or job.limits.stall_evals is not None
+    return not has_goal and not isinstance(thaw(job.method), LocalSearch)
 
 
 def _functions_of(job: Job) -> Job:

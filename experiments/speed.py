@@ -66,9 +66,10 @@ def throughput() -> Iterator[Row]:
         yield _rates(f"`{name}` against the same on two CPU devices", ours[name], sharded)
     cma = _measure("sweep", method="cma-es", settings={"population": 100, "max_doublings": 0})
     yield _rates("`cma-es` against evosax's `CMA_ES`", cma, peers["CMA_ES"])
-    lone = _measure("sweep", method="auto", seeds=1, evals=100_000, late_after=_LATE)
     peer = _measure("evosax", algorithm=fastest, seeds=1, evals=100_000)
-    yield from _early_and_late(f"`auto` against `{fastest}`, one seed", lone, peer)
+    for name in ("es-plus", "auto"):
+        lone = _measure("sweep", method=name, seeds=1, evals=100_000, late_after=_LATE)
+        yield from _early_and_late(f"`{name}` against `{fastest}`, one seed", lone, peer)
     for name in ("dg-es-plus", "auto"):
         what = f"Compiling `{name}`, against evosax's `CMA_ES`"
         yield _amounts(what, ours[name]["compile"], peers["CMA_ES"]["compile"])
@@ -79,7 +80,6 @@ def shapes() -> Iterator[Row]:
         ("n = 2", {"dim": 2}),
         ("n = 100", {"dim": 100, "evals": 4000}),
         ("float32", {"x64": False}),
-        ("one seed", {"seeds": 1, "evals": 1_000_000}),
     ):
         ours = _measure("sweep", method="es-plus", **options)
         peer = _measure("evosax", algorithm="SAMR_GA", **options)

@@ -116,6 +116,9 @@ class Journal:
         earlier = [self._held[sheet.run]] if sheet.run in self._held else []
         self._held[sheet.run] = _latest([*earlier, sheet])
 
+    def holds(self, run: Name) -> bool:
+        return run in self._held
+
     def rewind(self) -> None:
         """All runs begin again, and may ask for the same points."""
         self._held = {sheet.run: sheet for sheet in self.calls()}

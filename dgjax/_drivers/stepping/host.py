@@ -1,6 +1,7 @@
 """The host driver: it steps runs from Python, and has the user's functions called in between."""
 
 import dataclasses
+import functools
 import math
 import time
 from collections.abc import Sequence
@@ -11,7 +12,7 @@ import numpy as np
 
 from dgjax._checkpoint.journal import OBJECTIVE, Journal, Name, Sheet
 from dgjax._drivers.stepping.driver import CutShort
-from dgjax._drivers.stepping.stepper import Machine, Stepper
+from dgjax._drivers.stepping.stepper import Machine, Outputs, Question, Stepper
 from dgjax._drivers.workers.functions import HostFunctions
 from dgjax._problem.functions import Functions
 from dgjax._problem.host import Host
@@ -26,6 +27,7 @@ from dgjax.methods.protocol import Method, Request
 
 _SECONDS_PER_ADVANCE = 0.2
 _RUNS_SHARING_WORKERS = 64
+_CHEAP_SECONDS = 2e-4  # Of an evaluation, beyond which our calls into XLA hardly count.
 
 
 def needs_host(job: Job) -> bool:
@@ -46,6 +48,10 @@ class _FirstPoints(Method):
 
     def tell(self, task: Task, state: jax.Array, request: Request, values: jax.Array) -> jax.Array:
         return state
+
+
+class _Unfinished(Exception):
+    """The time has run out, or the runs cannot take what a batch gave."""
 
 
 class HostDriver:
@@ -74,7 +80,7 @@ class HostDriver:
         self._drafts: dict[Name, Stepper] = {}
         # Spares compiling the method twice, unless all of the first calls fail or are forbidden.
         is_guess_good = functions.is_sized or (functions.is_told and not job.loss)
-        self._has_answers, self._masks = False, FixedMask()
+        self._has_answers, self._is_cheap, self._masks = False, False, FixedMask()
         self._build(is_opening=not is_guess_good)
 
     @property
@@ -92,17 +98,17 @@ class HostDriver:
         if evals == 0:
             return self.states(runs), _stack([run.report() for run in runs])
         self.settle()
-        pause, is_cut, cause = time.monotonic() + _SECONDS_PER_ADVANCE, False, None
+        began, used, is_cut, cause = time.monotonic(), 0, False, None
+        pause = began + _SECONDS_PER_ADVANCE
         try:
-            while evals > 0 and (live := [run for run in runs if len(run.points)]):
-                evals -= max(len(run.points) for run in live)
-                if is_cut := not self._answer(live) or self._is_outgrown:
-                    break
+            while used < evals and (live := [run for run in runs if len(run.points)]):
+                used += self._answer(live, evals - used, pause)
                 runs = self.resized(runs)
                 if time.monotonic() > pause:
                     break
         except BaseException as error:
-            is_cut, cause = True, error
+            is_cut, cause = True, None if isinstance(error, _Unfinished) else error
+        self._is_cheap = time.monotonic() - began < _CHEAP_SECONDS * used
         runs = self.resized(runs)
         if self._is_outgrown:
             reports = _stack([run.report() for run in runs])
@@ -139,8 +145,7 @@ class HostDriver:
         Calls that the run will never ask for, as after a change of method, count all the same.
         """
         while len(run.points):
-            sheet = Sheet.blank(run.name, run.nfev, run.points, run.keys, len(self._sizes))
-            strays = self.journal.begin(sheet)
+            strays = self.journal.begin(sheet := self._blank(run.name, run.question))
             if strays is None:
                 return sheet
             self.functions.fill([strays])
@@ -151,7 +156,7 @@ class HostDriver:
     def tell(self, run: Stepper, sheet: Sheet) -> None:
         self._has_answers = True
         if not (self._is_outdated or self._is_outgrown):
-            run.tell(*sheet.outputs(self._sizes))
+            run.tell(sheet.outputs(self._sizes))
 
     def resized(self, runs: list[Stepper]) -> list[Stepper]:
         """The runs to go on with: new ones, if the drafts have served their purpose."""
@@ -191,15 +196,40 @@ class HostDriver:
                 leaves[f"record.{name}"][...] = value
         return packed
 
-    def _answer(self, runs: Sequence[Stepper]) -> bool:
-        """Evaluates and tells one batch of each run, unless the deadline comes first."""
+    def _answer(self, runs: Sequence[Stepper], evals: int, pause: float) -> int:
+        """Evaluates and tells a batch of each run, or more within those limits. Says how much."""
+        used = max(len(run.points) for run in runs)
         asked = [(run, sheet) for run in runs if (sheet := self.sheet(run))]
-        if not self.functions.fill([sheet for _, sheet in asked], self._deadline):
-            return False
+        self._fill([sheet for _, sheet in asked])
+        if len(asked) == 1 and self._may_be_asked_by(asked[0][0]):
+            [(run, sheet)], before = asked, asked[0][0].nfev
+            answer = functools.partial(self._outputs, run.name, before + evals, pause)
+            run.tell_and_ask(sheet.outputs(self._sizes), answer)
+            return run.nfev - before
         for run, sheet in asked:
-            self._masks.check(sheet.tables.get(OBJECTIVE))
             self.tell(run, sheet)
-        return True
+        return used
+
+    def _may_be_asked_by(self, run: Stepper) -> bool:
+        """That is from inside XLA, where a function might not be able to use an accelerator."""
+        is_plain = self.block_size == 1 and not (self.is_draft or self.journal.holds(run.name))
+        return self._is_cheap and is_plain and jax.default_backend() == "cpu"
+
+    def _outputs(self, run: Name, until: int, pause: float, question: Question) -> Outputs | None:
+        if question.nfev >= until or time.monotonic() > pause:
+            return None
+        self.journal.begin(sheet := self._blank(run, question))
+        self._fill([sheet])
+        return sheet.outputs(self._sizes)
+
+    def _blank(self, run: Name, question: Question) -> Sheet:
+        return Sheet.blank(run, question.nfev, question.points, question.keys, len(self._sizes))
+
+    def _fill(self, sheets: Sequence[Sheet]) -> None:
+        if not self.functions.fill(sheets, self._deadline) or self._is_outgrown:
+            raise _Unfinished
+        for sheet in sheets:
+            self._masks.check(sheet.tables.get(OBJECTIVE))
 
     def _build(self, is_opening: bool) -> None:
         job, functions = self._job, self.functions

@@ -1,13 +1,17 @@
 """One run that Python steps: a call of the solver takes a batch's values and gives the next."""
 
 import functools
+import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from dgjax._drivers.programs.block import IDLE, Rows, Wish, wishes
+from dgjax._drivers.programs.compiler import is_debugging
 from dgjax._drivers.programs.dispatch import without_handover
+from dgjax._drivers.programs.exchange import Exchange
 from dgjax._drivers.programs.solver import Inputs
 from dgjax._problem.history import MOST_EVALS
 from dgjax._run.job import Job
@@ -17,18 +21,49 @@ from dgjax._run.state import START, Report
 
 _SEARCHES = ("search.", "noisy_search.")
 _MANY_STEPS = 500  # So many repay compiling the quicker way to call.
+_steps = itertools.count()
+
+Outputs = tuple[np.ndarray, np.ndarray | None]  # Of the objective and the constraints, by point.
+
+
+class Question(NamedTuple):
+    """The points that a run waits for, as rows."""
+
+    wish: Wish
+    nfev: int
+    points: np.ndarray
+    keys: np.ndarray | None
 
 
 class Form:
     """The solver of one of a state's two searches: the exact one, or the one for noise."""
 
     def __init__(self, job: Job, noisy: bool) -> None:
-        self.inputs, self.search = Inputs(job, 1, noisy=noisy), _SEARCHES[noisy]
+        self._job, self.inputs, self.search = job, Inputs(job, 1, noisy=noisy), _SEARCHES[noisy]
         self.solver = self.inputs.solver
         self.block, places = self.solver.block, self.solver.block.state.places
-        self.columns = self.block.locate("search.batch.columns")
-        self.keys = "search.batch.keys" in places and self.block.locate("search.batch.keys")
+        self._columns = self.block.locate("search.batch.columns")
+        self._keys = "search.batch.keys" in places and self.block.locate("search.batch.keys")
+        self._nfev = self.block.locate("record.nfev").start
         self.is_noisy = self.block.locate("verdict.is_noisy")
+
+    def question(self, words: np.ndarray) -> Question:
+        """Copied from the first array of the rows."""
+        wish, row, block = Wish._make(wishes(words).tolist()[0]), words[0], self.block
+        wanted, width = slice(wish.first, wish.last), block.widths.answer[0]
+        points = row[self._columns].view(block.dtype).reshape(-1, width).T[wanted].copy()
+        keys = row[self._keys].reshape(-1, 2)[wanted].astype(np.uint32) if self._keys else None
+        return Question(wish, row.item(self._nfev), points, keys)
+
+    def write(self, answers: np.ndarray, wish: Wish, outputs: Outputs) -> None:
+        job, (table, constraints) = self._job, outputs
+        if answers.shape[2] > 1:
+            rest = table[:, :0] if constraints is None else constraints
+            table = padded_outputs(table, rest, job.sizes, job.loss)
+        if answers.dtype != table.dtype:
+            with np.errstate(over="ignore"):
+                table = table.astype(answers.dtype)
+        answers[0, wish.first : wish.last] = table
 
     def places_in(self, whole: Packing) -> Packed:
         """Where each number of its states lies in a state with both searches."""
@@ -46,7 +81,7 @@ class Machine:
     """A job without its functions, ready for stepping in its own precision, whatever JAX's is."""
 
     def __init__(self, job: Job) -> None:
-        self.job, self.steps = job, 0
+        self.job = job
         self._is_partitionable = jax.config.values["jax_threefry_partitionable"]
         self._forms: dict[bool, tuple[Form, Packed]] = {}
         exact = self._form(False)
@@ -75,40 +110,60 @@ class _Moment(NamedTuple):
     rows: Rows
     whole: Packed  # An earlier state, whose idle search is still as it was.
     is_noisy: bool
-    nfev: int
-    wish: Wish
-    points: np.ndarray
-    keys: np.ndarray | None
+    question: Question
 
 
 class Stepper:
-    """One run. `points` and `keys` are the rows that it waits for: none once it has ended."""
+    """One run. Its question has no points once it has ended."""
 
     def __init__(self, machine: Machine, name: tuple[int, ...], packed: Packed) -> None:
         self._machine, self.name = machine, name
         self._now = self._asking(packed)
 
     @property
-    def points(self) -> np.ndarray:
-        return self._now.points
+    def question(self) -> Question:
+        return self._now.question
 
     @property
-    def keys(self) -> np.ndarray | None:
-        return self._now.keys
+    def points(self) -> np.ndarray:
+        return self._now.question.points
 
     @property
     def nfev(self) -> int:
-        return self._now.nfev
+        return self._now.question.nfev
 
     @property
     def packed(self) -> Packed:
         return self._whole(*self._now[:3])
 
-    def tell(self, objective: np.ndarray, constraints: np.ndarray | None) -> None:
-        """Takes a row of what the functions gave for each of the points."""
-        rows, whole, noisy, nfev, wish, *_ = self._now
-        rows = self._step(rows, noisy, wish, objective, constraints)
-        self._now = self._settled(rows, whole, noisy, nfev + len(objective))
+    def tell(self, outputs: Outputs) -> None:
+        rows, whole, noisy, question = self._now
+        self._now = self._settled(self._step(rows, noisy, question.wish, outputs), whole, noisy)
+
+    def tell_and_ask(self, outputs: Outputs, answer: Callable[[Question], Outputs | None]) -> None:
+        """Goes on to put any number of questions to `answer`, but none after it has declined."""
+        rows, whole, noisy, (wish, *_) = self._now
+        form, _ = self._machine.form(noisy)
+        if not form.solver.exchanges or next(_steps) < _MANY_STEPS or is_debugging():
+            return self.tell(outputs)
+
+        def reply(exchange: Exchange) -> bool:
+            question = form.question(exchange.words)
+            if question.wish.part != wish.part:
+                return False
+            if len(question.points):
+                if (outputs := answer(question)) is None:
+                    return False
+                form.write(exchange.answers, question.wish, outputs)
+            return True
+
+        form.write(answers := form.solver.answers(), wish, outputs)
+        with form.solver.in_precision():  # Not around the call, where `answer` would see it.
+            given = jax.device_put((rows, answers), form.solver.builds.device)
+        rows = (exchange := Exchange(reply)).call(form.inputs.part(wish.part), *given)
+        self._now = self._settled(rows, whole, noisy)
+        if exchange.error:
+            raise exchange.error
 
     def admit(self, points: np.ndarray, *outputs: Any) -> None:
         """Counts points that the run did not ask for. A search with no result begins again."""
@@ -144,50 +199,29 @@ class Stepper:
         return whole
 
     def _asking(self, whole: Packed) -> _Moment:
-        view = self._machine.packing.view
-        noisy, nfev = bool(view(whole, "verdict.is_noisy")), int(view(whole, "record.nfev"))
+        noisy = bool(self._machine.packing.view(whole, "verdict.is_noisy"))
         solver, rows = self._machine.form(noisy)[0].solver, self._rows(whole, noisy)
-        return self._settled(solver.open(rows, rows, 1, MOST_EVALS), whole, noisy, nfev)
+        return self._settled(solver.open(rows, rows, 1, MOST_EVALS), whole, noisy)
 
-    def _settled(self, rows: Rows, whole: Packed, noisy: bool, nfev: int) -> _Moment:
+    def _settled(self, rows: Rows, whole: Packed, noisy: bool) -> _Moment:
         """Steps on until the run wants values, or has ended."""
         form, _ = self._machine.form(noisy)
         while True:
-            words = np.asarray(rows[0])
-            wish = Wish._make(wishes(words).tolist()[0])
+            wish, *_ = question = form.question(words := np.asarray(rows[0]))
             if wish.part == IDLE or wish.first < wish.last:
                 break
             rows = self._step(rows, noisy, wish)
         if wish.part == IDLE and not noisy and words[0, form.is_noisy].any():
             return self._asking(self._whole(rows, whole, noisy))
-        wanted, width = slice(wish.first, wish.last), form.block.widths.answer[0]
-        points = words[0, form.columns].view(form.block.dtype).reshape(-1, width).T[wanted].copy()
-        keys = words[0, form.keys].reshape(-1, 2)[wanted].astype(np.uint32) if form.keys else None
-        return _Moment(rows, whole, noisy, nfev, wish, points, keys)
+        return _Moment(rows, whole, noisy, question)
 
-    def _step(
-        self,
-        rows: Rows,
-        noisy: bool,
-        wish: Wish,
-        objective: np.ndarray | None = None,
-        constraints: np.ndarray | None = None,
-    ) -> Rows:
-        job, (form, _) = self._machine.job, self._machine.form(noisy)
-        solver = form.solver
-        answers = np.zeros((1, *solver.block.widths.answer))
-        if objective is not None:
-            if job.sizes.total > 1:
-                rest = objective[:, :0] if constraints is None else constraints
-                objective = padded_outputs(objective, rest, job.sizes, job.loss)
-            answers[0, wish.first : wish.last] = objective
-        if solver.block.dtype != answers.dtype:
-            with np.errstate(over="ignore"):
-                answers = answers.astype(solver.block.dtype)
-        part = form.inputs.part(wish.part)
-        self._machine.steps += 1
-        with solver.in_precision():
-            if self._machine.steps < _MANY_STEPS:
+    def _step(self, rows: Rows, noisy: bool, wish: Wish, outputs: Outputs | None = None) -> Rows:
+        form, _ = self._machine.form(noisy)
+        answers, part = form.solver.answers(), form.inputs.part(wish.part)
+        if outputs:
+            form.write(answers, wish, outputs)
+        with form.solver.in_precision():
+            if next(_steps) < _MANY_STEPS:
                 return part(rows, answers)
             return without_handover(functools.partial(part, rows, answers), is_frequent=True)
 
@@ -210,7 +244,7 @@ class Stepper:
             rows, wish = self._rows(trial, noisy), Wish(0, 0, len(points[part]))
             wishes(rows[0])[0] = wish
             outputs = objective[part], None if constraints is None else constraints[part]
-            after = self._whole(self._step(rows, noisy, wish, *outputs), trial, noisy)
+            after = self._whole(self._step(rows, noisy, wish, outputs), trial, noisy)
             for name in packing.places:
                 if not _is_search(name):
                     packing.view(packed, name)[...] = packing.view(after, name)

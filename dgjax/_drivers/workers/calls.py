@@ -44,16 +44,19 @@ class Caller:
 
     def __call__(self, call: Call) -> Parts | Failure:
         rows = slice(None) if self.vectorized else 0
-        x = self.layout.unflatten(np.array(call.points[rows], np.float64))
-        key = []
-        if call.keys is not None:
-            words: Any = call.keys[rows]
-            key.append(jax.random.wrap_key_data(words, impl="threefry2x32"))
+        keys = None if call.keys is None else call.keys[rows]
+        return self.at(call.points[rows], keys, call.args)
+
+    def at(self, flat: np.ndarray, key_data: Any, args: tuple[Any, ...]) -> Parts | Failure:
+        """At one point, or at rows of them if the function is vectorized."""
+        x, args = self.layout.unflatten(flat.astype(np.float64)), (*self.args, *args)
+        if key_data is not None:
+            args = jax.random.wrap_key_data(key_data, impl="threefry2x32"), *args
         returned = False
         try:
-            value = self.fun(x, *key, *self.args, *call.args)
+            value = self.fun(x, *args)
             returned = True
-            return self.read(value, len(call.points) if self.vectorized else None)
+            return self.read(value, len(flat) if self.vectorized else None)
         except BaseException as error:
             return Failure(error, traceback.format_exc(), is_misuse=returned)
 

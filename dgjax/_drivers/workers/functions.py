@@ -132,7 +132,7 @@ class HostFunctions:
         """For a lone function called here, which may take less time than a worklist's entry."""
         [(workers, slots)] = self._later
         points, keys, args, known = sheet.points, sheet.keys, self._item(sheet), sheet.known
-        table, is_done, call = None, known[:, OBJECTIVE], workers.caller
+        table, is_done, call = None, known[:, OBJECTIVE], workers.caller.at
         if (size := self.sizes[OBJECTIVE]) and self.learned.are_confirmed:
             table = sheet.tables[OBJECTIVE] = sheet.table(OBJECTIVE, size)
         for row, is_known in enumerate(is_done.tolist()):
@@ -140,18 +140,17 @@ class HostFunctions:
                 continue
             if time.monotonic() >= deadline:
                 return False
-            span = slice(row, row + 1)
-            outcome = call(Call(points[span], None if keys is None else keys[span], args))
+            outcome = call(points[row], None if keys is None else keys[row], args)
             if isinstance(outcome, Failure):
                 worklist = workers.worklist([], lambda i, _: self.enter(sheet, [i], slots, None))
                 worklist.enter(row, outcome)
                 sheet.failed.extend(worklist.fatal)
                 worklist.raise_fatal()
             elif table is None or outcome[0].shape[1] != table.shape[1]:
-                self.enter(sheet, span, slots, outcome)
+                self.enter(sheet, [row], slots, outcome)
                 table = sheet.tables.get(OBJECTIVE)
             else:
-                table[span], is_done[row] = outcome[0], True
+                table[row], is_done[row] = outcome[0], True
                 self.after_call()
         return True
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 
 from dgjax._problem.trees import select, static, varying_like
+from dgjax.methods._numerics.merging import is_merging
 
 State = TypeVar("State")
 Change = Callable[[State], State]
@@ -167,6 +168,11 @@ def _by_group(groups: tuple[str | None, ...], leaves: list[jax.Array]) -> dict[A
 def _overwrite(vector: jax.Array, changes: dict[int, jax.Array]) -> jax.Array:
     """A select fuses with the arithmetic before it; a scatter or a concatenation does not."""
     if not changes:
+        return vector
+    if is_merging():  # More equations, but no table, which would cost time at every call.
+        places = lax.iota(jnp.int32, len(vector))
+        for place, new in changes.items():
+            vector = lax.select(lax.eq(places, np.int32(place)), lax.full_like(vector, new), vector)
         return vector
     sources = np.zeros(len(vector), np.int32)
     sources[list(changes)] = np.arange(1, 1 + len(changes))

@@ -16,6 +16,7 @@ import pytest
 from scipy import optimize
 
 import dgjax
+from dgjax._drivers.oversight import heaps
 from dgjax._drivers.programs import dispatch, notice
 from dgjax._drivers.programs.builds import Builds
 from dgjax._drivers.stepping import traced
@@ -204,6 +205,22 @@ def test_work_gets_into_the_callback_although_xla_is_busy():
         stack = dispatch.without_handover(traceback.extract_stack)
         assert dispatch._attend.__name__ in [frame.name for frame in stack]
         unfinished.block_until_ready()
+
+
+def test_a_thread_whose_heap_is_taken_hands_its_work_and_its_error_on(monkeypatch):
+    def work():
+        threads.append(threading.get_ident())
+        raise ZeroDivisionError
+
+    def run():
+        with contextlib.suppress(ZeroDivisionError):
+            shared.run_apart(work)
+            threads.clear()
+
+    monkeypatch.setattr(heaps, "_HEAP_BYTES", 2**64)
+    shared, threads, other = heaps.Heaps(), [], threading.Thread(target=run)
+    run(), other.start(), other.join(), run()
+    assert threads[0] == threads[2] == threading.get_ident() != threads[1] != other.ident
 
 
 def test_runs_in_a_crowd_compute_the_points_that_they_would_alone(monkeypatch):

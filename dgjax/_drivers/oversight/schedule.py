@@ -3,6 +3,7 @@
 import collections
 import concurrent.futures
 import dataclasses
+import functools
 import math
 import threading
 import time
@@ -12,6 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from dgjax._drivers.oversight.heaps import Heaps
 from dgjax._drivers.oversight.interrupts import recovering_interrupts
 from dgjax._drivers.stepping.driver import CutShort, Driver, Renewal
 from dgjax._problem.status import Status
@@ -82,7 +84,7 @@ class Schedule:
                         self._lock.notify_all()
                 after_burst()
 
-        pool = concurrent.futures.ThreadPoolExecutor(self.driver.threads)
+        pool, heaps = concurrent.futures.ThreadPoolExecutor(self.driver.threads), Heaps()
         with recovering_interrupts() as raise_interrupt, pool:
             try:
                 while self.stop is None and (live := [b for b in self._blocks if b.live]):
@@ -90,8 +92,8 @@ class Schedule:
                     if threads == 1:
                         work(waiting, watch)
                     else:
-                        workers = [pool.submit(work, waiting, lambda: None) for _ in range(threads)]
-                        _wait(workers, watch)
+                        share = functools.partial(work, waiting, lambda: None)
+                        _wait([pool.submit(heaps.run_apart, share) for _ in range(threads)], watch)
                     if callback and callback():
                         self.stop = self.stop or Status.CALLBACK
             except BaseException:

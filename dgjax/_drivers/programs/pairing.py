@@ -28,7 +28,7 @@ from dgjax._run.job import Job
 from dgjax._run.program import Program
 from dgjax.methods._numerics.carry import when
 
-_SECONDS_PER_PART = 1.5  # Of compiling.
+_SECONDS_PER_PART = 1.5 if jax.__version_info__ < (0, 11) else 3  # Of compiling.
 _TRIAL_STEPS = 5000  # Of each part.
 _LONGER_TRIAL = 8  # Than another call, to repay its copy of the rows.
 

@@ -6,6 +6,8 @@ _SECONDS_PER_CALL = 35e-6
 _LEAST_SHARE = 0.1  # Of a burst's time. A function that loses less is not worth a fused loop.
 _SAVED_SHARE = 0.4  # Of a search's rest, if it is short: the loop has yet to compile and be tried.
 _SURE_HORIZON = 8  # Times the loss so far. A search's first bursts are unlike its later ones.
+_LARGE = 10**6  # Evaluations.
+_WORTH_IF_LARGE = 7  # Seconds, and so about the most that a script of a few large searches loses.
 
 
 @dataclasses.dataclass
@@ -14,6 +16,7 @@ class Losses:
 
     total: float = 0.0
     largest: float = 0.0  # In one search.
+    was_large: bool = False  # Whether any search has lost them over so many evaluations.
 
 
 class Forecast:
@@ -35,6 +38,7 @@ class Forecast:
             self._lost += lost / self._threads
             self._losses.total += lost / self._threads
             self._losses.largest = max(self._losses.largest, self._lost)
+            self._losses.was_large |= self._evals >= _LARGE
 
     @property
     def seconds(self) -> float:
@@ -42,8 +46,10 @@ class Forecast:
 
         Those two, this one and the longest, count only as far as this one's budget reaches. So a
         script does not end by waiting for a loop that it has no use for. A search that will spend
-        all of its budget looks further ahead.
+        all of its budget looks further ahead, and a second large one is taken for one of many.
         """
         left = _SAVED_SHARE * self._lost * (self._budget / max(self._evals, 1) - 1)
         repeated = self._earlier.total - self._earlier.largest
-        return repeated + min(left, self._horizon * self._lost + self._earlier.largest)
+        expected = repeated + min(left, self._horizon * self._lost + self._earlier.largest)
+        is_series = self._earlier.was_large and self._budget >= _LARGE
+        return max(expected, _WORTH_IF_LARGE * is_series)

@@ -190,3 +190,16 @@ print(dgjax.minimize(fun, bounds=[(-4, 6)] * 2, method="es-plus", max_evals=60_0
 def test_a_search_goes_on_if_xla_refuses_the_handler():
     command = [sys.executable, "-c", WITHOUT_HANDLER]
     assert float(subprocess.check_output(command, text=True, timeout=300)) < 1e-3
+
+
+def test_ask_and_tell_never_enters_the_handler(monkeypatch):
+    """Python would drop a Ctrl-C that arrived there."""
+    entries = []
+    monkeypatch.setattr(exchange, "_Frame", None)
+    monkeypatch.setattr(sys, "unraisablehook", entries.append)
+    optimizer = dgjax.Optimizer(**OPTIONS | {"max_evals": 300})
+    while not optimizer.done:
+        optimizer.tell([bumpy(x) for x in optimizer.ask()])
+    assert not entries
+    exchange._HANDLER(1)
+    assert len(entries) == 1

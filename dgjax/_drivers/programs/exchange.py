@@ -40,14 +40,18 @@ _Buffers = _structure(**_HEAD, size=c_int64, kinds=c_void_p, each=POINTER(POINTE
 _Frame = _structure(**_HEAD, api=c_void_p, call=c_void_p, stage=c_int, args=_Buffers)
 
 
-def repeated(step: Callable[[Rows, jax.Array], Rows], rows: Rows, answers: jax.Array) -> Rows:
-    """For tracing: one step, and in an `Exchange` another after each reply."""
+def repeated(
+    step: Callable[[Rows, jax.Array], Rows], rows: Rows, answers: jax.Array, asks: jax.Array
+) -> Rows:
+    """For tracing: one step, and if it `asks`, as in an `Exchange`, another after each reply."""
+    if not can_exchange():
+        return step(rows, answers)
     types = jax.ShapeDtypeStruct(answers.shape, answers.dtype), _FLAG
     ask = jax.ffi.ffi_call(_TARGET, types, input_output_aliases={1: 0, 2: 1})
 
     def play(carry: tuple[Rows, jax.Array, jax.Array]) -> tuple[Rows, jax.Array, jax.Array]:
         rows = step(*carry[:2])
-        answers, goes_on = ask(rows[0], carry[1], jnp.bool_(False))
+        answers, goes_on = lax.cond(asks, ask, lambda _, *same: same, rows[0], carry[1], np.False_)
         return rows, answers, goes_on
 
     return lax.while_loop(lambda carry: carry[2], play, (rows, answers, jnp.bool_(True)))[0]
@@ -78,7 +82,7 @@ class Exchange:
         def work() -> Rows:
             try:
                 _thread.exchange = self
-                return executable(rows, answers)
+                return executable(rows, answers, np.True_)
             finally:
                 _thread.exchange = None
                 self.words = self.answers = self._goes_on = np.empty(0)

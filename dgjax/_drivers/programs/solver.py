@@ -38,13 +38,12 @@ class Solver:
     """Steps up to `capacity` runs in turn, on the CPU and in the job's precision.
 
     Its calls change the rows in place, and so use them up, unless it is for one run only. Then its
-    parts can also be called in an `Exchange`.
+    parts are `repeated` steps.
     """
 
     def __init__(self, program: Program, fewest_runs: int, most_runs: int, noisy: bool) -> None:
         self.program, self.builds = program, Builds(program, self._recipe)
         self._job, self._noisy, self._is_in_place = program.job, noisy, most_runs > 1
-        self.exchanges = not self._is_in_place and can_exchange()
         shape = self.builds.kept(("shape", noisy), self._shape, Block)
         self.block = block = Block(shape, {"identity": IDENTITY, "job": self._job})
         self.run_bytes = sum(row.nbytes for row in block.blank(1, Wish(IDLE)))
@@ -109,8 +108,9 @@ class Solver:
             fun, others = self._report, (np.int32(0),)
         else:
             fun, others = functools.partial(self.step_part, int(name)), (self.answers(),)
-            fun = functools.partial(repeated, fun) if self.exchanges else fun
-        variant = self._noisy, self.capacity, self._is_in_place, self.exchanges
+            if not self._is_in_place:
+                fun, others = functools.partial(repeated, fun), (*others, np.False_)
+        variant = self._noisy, self.capacity, self._is_in_place, can_exchange()
         donated = (0,) if self._is_in_place and name != _REPORT else ()
         is_cold = self._is_cold(name)
         return Recipe(fun, lambda: (self.idle_rows(), *others), donated, is_cold, variant)

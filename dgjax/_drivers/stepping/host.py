@@ -12,7 +12,7 @@ import numpy as np
 
 from dgjax._checkpoint.journal import OBJECTIVE, Journal, Name, Sheet
 from dgjax._drivers.stepping.driver import CutShort
-from dgjax._drivers.stepping.stepper import Machine, Outputs, Question, Stepper
+from dgjax._drivers.stepping.stepper import Asked, Machine, Outputs, Stepper
 from dgjax._drivers.workers.functions import HostFunctions
 from dgjax._problem.functions import Functions
 from dgjax._problem.host import Host
@@ -145,7 +145,7 @@ class HostDriver:
         Calls that the run will never ask for, as after a change of method, count all the same.
         """
         while len(run.points):
-            strays = self.journal.begin(sheet := self._blank(run.name, run.question))
+            strays = self.journal.begin(sheet := self._blank(run.name, run.asked))
             if strays is None:
                 return sheet
             self.functions.fill([strays])
@@ -199,14 +199,14 @@ class HostDriver:
     def _answer(self, runs: Sequence[Stepper], evals: int, pause: float) -> int:
         """Evaluates and tells a batch of each run, or more within those limits. Says how much."""
         used = max(len(run.points) for run in runs)
-        asked = [(run, sheet) for run in runs if (sheet := self.sheet(run))]
-        self._fill([sheet for _, sheet in asked])
-        if len(asked) == 1 and self._may_be_asked_by(asked[0][0]):
-            [(run, sheet)], before = asked, asked[0][0].nfev
+        pairs = [(run, sheet) for run in runs if (sheet := self.sheet(run))]
+        self._fill([sheet for _, sheet in pairs])
+        if len(pairs) == 1 and self._may_be_asked_by(pairs[0][0]):
+            [(run, sheet)], before = pairs, pairs[0][0].nfev
             answer = functools.partial(self._outputs, run.name, before + evals, pause)
             run.tell_and_ask(sheet.outputs(self._sizes), answer)
             return run.nfev - before
-        for run, sheet in asked:
+        for run, sheet in pairs:
             self.tell(run, sheet)
         return used
 
@@ -215,15 +215,15 @@ class HostDriver:
         is_plain = self.block_size == 1 and not (self.is_draft or self.journal.holds(run.name))
         return self._is_cheap and is_plain and jax.default_backend() == "cpu"
 
-    def _outputs(self, run: Name, until: int, pause: float, question: Question) -> Outputs | None:
-        if question.nfev >= until or time.monotonic() > pause:
+    def _outputs(self, run: Name, until: int, pause: float, asked: Asked) -> Outputs | None:
+        if asked.nfev >= until or time.monotonic() > pause:
             return None
-        self.journal.begin(sheet := self._blank(run, question))
+        self.journal.begin(sheet := self._blank(run, asked))
         self._fill([sheet])
         return sheet.outputs(self._sizes)
 
-    def _blank(self, run: Name, question: Question) -> Sheet:
-        return Sheet.blank(run, question.nfev, question.points, question.keys, len(self._sizes))
+    def _blank(self, run: Name, asked: Asked) -> Sheet:
+        return Sheet.blank(run, asked.nfev, asked.points, asked.keys, len(self._sizes))
 
     def _fill(self, sheets: Sequence[Sheet]) -> None:
         if not self.functions.fill(sheets, self._deadline) or self._is_outgrown:

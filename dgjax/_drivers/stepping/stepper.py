@@ -11,7 +11,7 @@ import numpy as np
 from dgjax._drivers.programs.block import IDLE, Rows, Wish, wishes
 from dgjax._drivers.programs.compiler import is_debugging
 from dgjax._drivers.programs.dispatch import without_handover
-from dgjax._drivers.programs.exchange import Exchange
+from dgjax._drivers.programs.exchange import Exchange, can_exchange
 from dgjax._drivers.programs.solver import Inputs
 from dgjax._problem.history import MOST_EVALS
 from dgjax._run.job import Job
@@ -26,7 +26,7 @@ _steps = itertools.count()
 Outputs = tuple[np.ndarray, np.ndarray | None]  # Of the objective and the constraints, by point.
 
 
-class Question(NamedTuple):
+class Asked(NamedTuple):
     """The points that a run waits for, as rows."""
 
     wish: Wish
@@ -47,13 +47,13 @@ class Form:
         self._nfev = self.block.locate("record.nfev").start
         self.is_noisy = self.block.locate("verdict.is_noisy")
 
-    def question(self, words: np.ndarray) -> Question:
+    def asked(self, words: np.ndarray) -> Asked:
         """Copied from the first array of the rows."""
         wish, row, block = Wish._make(wishes(words).tolist()[0]), words[0], self.block
         wanted, width = slice(wish.first, wish.last), block.widths.answer[0]
         points = row[self._columns].view(block.dtype).reshape(-1, width).T[wanted].copy()
         keys = row[self._keys].reshape(-1, 2)[wanted].astype(np.uint32) if self._keys else None
-        return Question(wish, row.item(self._nfev), points, keys)
+        return Asked(wish, row.item(self._nfev), points, keys)
 
     def write(self, answers: np.ndarray, wish: Wish, outputs: Outputs) -> None:
         job, (table, constraints) = self._job, outputs
@@ -110,51 +110,51 @@ class _Moment(NamedTuple):
     rows: Rows
     whole: Packed  # An earlier state, whose idle search is still as it was.
     is_noisy: bool
-    question: Question
+    asked: Asked
 
 
 class Stepper:
-    """One run. Its question has no points once it has ended."""
+    """One run. Once it has ended, it asks for no points."""
 
     def __init__(self, machine: Machine, name: tuple[int, ...], packed: Packed) -> None:
         self._machine, self.name = machine, name
         self._now = self._asking(packed)
 
     @property
-    def question(self) -> Question:
-        return self._now.question
+    def asked(self) -> Asked:
+        return self._now.asked
 
     @property
     def points(self) -> np.ndarray:
-        return self._now.question.points
+        return self._now.asked.points
 
     @property
     def nfev(self) -> int:
-        return self._now.question.nfev
+        return self._now.asked.nfev
 
     @property
     def packed(self) -> Packed:
         return self._whole(*self._now[:3])
 
     def tell(self, outputs: Outputs) -> None:
-        rows, whole, noisy, question = self._now
-        self._now = self._settled(self._step(rows, noisy, question.wish, outputs), whole, noisy)
+        rows, whole, noisy, asked = self._now
+        self._now = self._settled(self._step(rows, noisy, asked.wish, outputs), whole, noisy)
 
-    def tell_and_ask(self, outputs: Outputs, answer: Callable[[Question], Outputs | None]) -> None:
-        """Goes on to put any number of questions to `answer`, but none after it has declined."""
+    def tell_and_ask(self, outputs: Outputs, answer: Callable[[Asked], Outputs | None]) -> None:
+        """Goes on to ask `answer` for any number of batches, but for none after it has declined."""
         rows, whole, noisy, (wish, *_) = self._now
         form, _ = self._machine.form(noisy)
-        if not form.solver.exchanges or next(_steps) < _MANY_STEPS or is_debugging():
+        if not can_exchange() or next(_steps) < _MANY_STEPS or is_debugging():
             return self.tell(outputs)
 
         def reply(exchange: Exchange) -> bool:
-            question = form.question(exchange.words)
-            if question.wish.part != wish.part:
+            asked = form.asked(exchange.words)
+            if asked.wish.part != wish.part:
                 return False
-            if len(question.points):
-                if (outputs := answer(question)) is None:
+            if len(asked.points):
+                if (outputs := answer(asked)) is None:
                     return False
-                form.write(exchange.answers, question.wish, outputs)
+                form.write(exchange.answers, asked.wish, outputs)
             return True
 
         form.write(answers := form.solver.answers(), wish, outputs)
@@ -207,23 +207,24 @@ class Stepper:
         """Steps on until the run wants values, or has ended."""
         form, _ = self._machine.form(noisy)
         while True:
-            wish, *_ = question = form.question(words := np.asarray(rows[0]))
+            wish, *_ = asked = form.asked(words := np.asarray(rows[0]))
             if wish.part == IDLE or wish.first < wish.last:
                 break
             rows = self._step(rows, noisy, wish)
         if wish.part == IDLE and not noisy and words[0, form.is_noisy].any():
             return self._asking(self._whole(rows, whole, noisy))
-        return _Moment(rows, whole, noisy, question)
+        return _Moment(rows, whole, noisy, asked)
 
     def _step(self, rows: Rows, noisy: bool, wish: Wish, outputs: Outputs | None = None) -> Rows:
         form, _ = self._machine.form(noisy)
         answers, part = form.solver.answers(), form.inputs.part(wish.part)
         if outputs:
             form.write(answers, wish, outputs)
+        step = functools.partial(part, rows, answers, np.False_)
         with form.solver.in_precision():
-            if next(_steps) < _MANY_STEPS:
-                return part(rows, answers)
-            return without_handover(functools.partial(part, rows, answers), is_frequent=True)
+            return (
+                step() if next(_steps) < _MANY_STEPS else without_handover(step, is_frequent=True)
+            )
 
     def _counting(
         self, points: np.ndarray, objective: np.ndarray, constraints: np.ndarray | None

@@ -161,17 +161,18 @@ def test_the_forecast_in_units_of_what_this_search_has_lost(earlier, spent, expe
 
 
 @pytest.mark.parametrize(
-    ("first", "second", "seconds", "is_due"),
+    ("first", "second", "calls", "seconds", "is_due"),
     [
-        (10**6, 10**6, 1, True),
-        (10**5, 10**6, 1, False),
-        (10**6, 10**5, 1, False),
-        (10**6, 10**6, 1000, False),  # The function is dear.
+        (10**6, 10**6, 10_000, 1, True),
+        (10**5, 10**6, 10_000, 1, False),
+        (10**6, 10**5, 10_000, 1, False),
+        (10**6, 10**6, 10_000, 1000, False),  # The function is dear.
+        (10**6, 10**6, 1000, 0.1, False),  # Dozens would end before the loop was compiled.
     ],
 )
-def test_a_second_large_search_gets_the_loop_at_once(first, second, seconds, is_due):
+def test_a_second_large_search_gets_the_loop_at_once(first, second, calls, seconds, is_due):
     earlier = Forecast(losses := Losses(), budget=first, threads=1)
-    earlier.note(calls=10_000, evals=first, seconds=seconds)
+    earlier.note(calls, first, seconds)
     assert earlier.seconds == 0
     assert (Forecast(losses, budget=second, threads=1).seconds > 6) == is_due
 

@@ -6,7 +6,7 @@ _SECONDS_PER_CALL = 35e-6
 _LEAST_SHARE = 0.1  # Of a burst's time. A function that loses less is not worth a fused loop.
 _SAVED_SHARE = 0.4  # Of a search's rest, if it is short: the loop has yet to compile and be tried.
 _SURE_HORIZON = 8  # Times the loss so far. A search's first bursts are unlike its later ones.
-_LARGE = 10**6  # Evaluations.
+_LARGE, _LARGE_LOSS = 10**6, 0.2  # Evaluations, and seconds.
 _WORTH_IF_LARGE = 7  # Seconds, and so about the most that a script of a few large searches loses.
 
 
@@ -16,7 +16,7 @@ class Losses:
 
     total: float = 0.0
     largest: float = 0.0  # In one search.
-    was_large: bool = False  # Whether any search has lost them over so many evaluations.
+    was_large: bool = False  # Whether any search has been, in its evaluations and in its loss.
 
 
 class Forecast:
@@ -38,7 +38,7 @@ class Forecast:
             self._lost += lost / self._threads
             self._losses.total += lost / self._threads
             self._losses.largest = max(self._losses.largest, self._lost)
-            self._losses.was_large |= self._evals >= _LARGE
+            self._losses.was_large |= self._evals >= _LARGE and self._lost >= _LARGE_LOSS
 
     @property
     def seconds(self) -> float:

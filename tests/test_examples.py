@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
+import dgjax
 from examples import controller, minimax_filter, own_local_search, spring_design
 
 pytestmark = pytest.mark.slow
@@ -73,7 +74,10 @@ def test_the_policy_beats_no_torque_and_its_cost_is_reported_truly():
     pytest.importorskip("gymnax")
     from examples import policy_search
 
-    result = solved(policy_search, max_evals=5000, method="cma-es")
-    truth = policy_search.true_cost(result.x)
-    assert truth < 0.8 * policy_search.true_cost(policy_search.START)
-    assert abs(result.fun - truth) < 4 * result.fun_error
+    budget, start = {"max_evals": 5000, "method": "cma-es"}, policy_search.START
+    result = solved(policy_search, **budget)
+    assert abs(result.fun - policy_search.true_cost(result.x)) < 4 * result.fun_error
+    # About one run in five is still poor at this budget, and rounding decides which.
+    runs = dgjax.sweep(policy_search.cost, start, stochastic=True, history=True, seeds=9, **budget)
+    truths = jax.vmap(policy_search.true_cost)(runs.x)
+    assert np.median(truths) < 0.5 * policy_search.true_cost(start)

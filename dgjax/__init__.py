@@ -2,6 +2,7 @@
 
 from dgjax import adapters, methods, plots, problems
 from dgjax._front.compare import compare
+from dgjax._front.fit import fit
 from dgjax._front.minimize import minimize
 from dgjax._front.optimizer import Optimizer
 from dgjax._front.sweep import sweep
@@ -9,6 +10,8 @@ from dgjax._problem.bounds import Box
 from dgjax._problem.host import host
 from dgjax._problem.status import Status
 from dgjax._results.comparison import Comparison
+from dgjax._results.evaluations import Evaluations
+from dgjax._results.fit import Fit
 from dgjax._results.load import load
 from dgjax._results.result import Result
 from dgjax._results.table import Table
@@ -20,6 +23,8 @@ from dgjax.adapters._scipy import scipy_method
 __all__ = [
     "Box",
     "Comparison",
+    "Evaluations",
+    "Fit",
     "Optimizer",
     "Result",
     "Status",
@@ -27,6 +32,7 @@ __all__ = [
     "__version__",
     "adapters",
     "compare",
+    "fit",
     "host",
     "load",
     "methods",

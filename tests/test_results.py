@@ -177,9 +177,9 @@ def test_damaged_and_newer_files_are_refused(tmp_path, monkeypatch):
         with pytest.raises(ValueError, match="damaged"):
             dgjax.load(path)
     with monkeypatch.context() as patch:
-        patch.setattr(archive, "_VERSION", 3)
+        patch.setattr(archive, "_OLDEST_WRITTEN", 4)
         traced().save(path)
-    with pytest.raises(ValueError, match="version 3, newer"):
+    with pytest.raises(ValueError, match="version 4, newer"):
         dgjax.load(path)
 
 

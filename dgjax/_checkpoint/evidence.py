@@ -6,6 +6,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from dgjax._problem.arrays import numpy_for
 from dgjax._problem.space import Space
 from dgjax._problem.tracing import Traced
 from dgjax._run.job import Job
@@ -19,12 +20,13 @@ _REPEATS_IF_NOISY, _NOISE_RANGES = 8, 3  # A stored value may lie so many ranges
 
 def spread_points(space: Space, count: int) -> np.ndarray:
     """Fixed, irregular points of the box, as rows; near the start where a side is open."""
-    first = np.clip(0, space.lower, space.upper) if space.starts is None else space.starts[0]
-    low = np.where(np.isfinite(space.lower), space.lower, first - 1)
-    high = np.where(np.isfinite(space.upper), space.upper, first + 1)
+    xp = numpy_for(space)
+    first = xp.clip(0, space.lower, space.upper) if space.starts is None else space.starts[0]
+    low = xp.where(xp.isfinite(space.lower), space.lower, first - 1)
+    high = xp.where(xp.isfinite(space.upper), space.upper, first + 1)
     shares = (np.arange(1.0, 1 + count * len(first)) ** 2 * _GOLDEN % 1).reshape(count, -1)
-    points = np.clip(low * (1 - shares) + high * shares, space.lower, space.upper)
-    return points if space.integer is None else np.where(space.integer, points.round(), points)
+    points = xp.clip(low * (1 - shares) + high * shares, space.lower, space.upper)
+    return points if space.integer is None else xp.where(space.integer, points.round(), points)
 
 
 def probe(job: Job) -> np.ndarray:

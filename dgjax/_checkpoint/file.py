@@ -1,7 +1,7 @@
 """The checkpoint file: a zip of NumPy arrays and a JSON header, replaced atomically.
 
-What is the user's is under `state/`, `journal/`, `witness/` and `asked/`. What the method has
-learned is under `learned/`, and is dropped when the method is no longer the same.
+What is the user's is under `state/`, `journal/`, `witness/`, `asked/`, `added/` and `log/`. What
+the method has learned is under `learned/`, and is dropped when the method is no longer the same.
 """
 
 import dataclasses
@@ -83,8 +83,11 @@ class Checkpoint:
             self.check(difference(header["method"]["settings"], self._settings))
         return Contents(header, arrays)
 
-    def read(self) -> Contents:
-        """The contents in the current version's form, if this search can go on from them."""
+    def read(self, free: int = 0) -> Contents:
+        """The contents in the current version's form, if this search can go on from them.
+
+        So many of the run's evaluations were `free`.
+        """
         contents = self.check_search()
         self.is_padded = bool(contents.header.get("padded"))
         try:
@@ -93,7 +96,7 @@ class Checkpoint:
             reason = f"waits for values at points that its method no longer gives ({error})"
             raise self.refusal(reason, "Tell them with dgjax 0.1, and save again.") from None
         told = int(contents.arrays[f"{STATE}record.nfev"].max(initial=0))
-        spent = max(told, journal.most_calls("journal", contents.arrays))
+        spent = max(told, journal.most_calls("journal", contents.arrays)) - free
         if spent > (budget := int(self._job.limits.max_evals)):
             reason = f"has spent {spent:,} evaluations, more than max_evals={budget:,}"
             raise self.refusal(reason, f"Give max_evals of at least {spent:,}.")

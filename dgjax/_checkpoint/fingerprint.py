@@ -40,7 +40,9 @@ def describe(job: Job, identities: np.ndarray, kind: str) -> dict[str, str]:
         NAMES: _names(space),
         "the precision": dtype.name,
         "bounds": digest((space.lower, space.upper)),
-        "x0 or warm_start": digest(space.starts),
+        "x0 or warm_start": digest(
+            space.starts if space.known is None else (space.starts, space.known)
+        ),
         "integrality": digest(space.integer),
         "args": digest(args),
         "constraints": digest([(c.range.low, c.range.high, c.args) for c in constraints]),

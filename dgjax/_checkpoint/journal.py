@@ -116,6 +116,10 @@ class Journal:
         earlier = [self._held[sheet.run]] if sheet.run in self._held else []
         self._held[sheet.run] = _latest([*earlier, sheet])
 
+    def forget(self, sheet: Sheet) -> None:
+        """Undoes `begin`, for a sheet without a call."""
+        self._recent = [other for other in self._recent if other is not sheet]
+
     def holds(self, run: Name) -> bool:
         return run in self._held
 

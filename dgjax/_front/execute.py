@@ -15,6 +15,7 @@ from jax.extend.core import get_opaque_trace_state
 from dgjax._checkpoint.file import Checkpoint, read_resume
 from dgjax._checkpoint.fingerprint import HOST, TRACEABLE, describe, digest, settings_of
 from dgjax._checkpoint.journal import Journal
+from dgjax._checkpoint.logbook import Logbook
 from dgjax._drivers.oversight.processes import Team, spans_processes
 from dgjax._drivers.oversight.progress import Progress
 from dgjax._drivers.oversight.saving import Saver, checked_probes, resume_journal
@@ -26,6 +27,7 @@ from dgjax._drivers.stepping.host import HostDriver, needs_host
 from dgjax._drivers.stepping.traced import TracedDriver
 from dgjax._drivers.workers.functions import HostFunctions
 from dgjax._front.inputs import read_seconds
+from dgjax._front.logs import Sizes, for_compiled_loop, names_of, open_logbook
 from dgjax._front.result import Axes, Result, build_result
 from dgjax._problem.status import Status
 from dgjax._problem.trees import is_traced, thaw
@@ -60,9 +62,16 @@ class _Plan(NamedTuple):
         return self.team.share if self.team else slice(None)
 
 
+class _Work(NamedTuple):
+    schedule: Schedule
+    saver: Saver | None
+    book: Logbook
+    sizes: Sizes
+
+
 def execute(job: Job, identities: Any, axes: Axes, oversight: Oversight) -> Result:
     """Runs one run (`axes` empty, one identity) or a sweep (a row of `identities` for each run)."""
-    if _is_transformed() or is_traced(job, identities):
+    if is_transformed() or is_traced(job, identities):
         return _execute_traced(job, identities, axes, oversight)
     if oversight.callback is not None and not callable(oversight.callback):
         raise TypeError(f"callback must be a function of a Result, but is {oversight.callback!r}.")
@@ -74,6 +83,11 @@ def execute(job: Job, identities: Any, axes: Axes, oversight: Oversight) -> Resu
             "callback gets all runs at once, so it cannot work in a sweep across processes. "
             "Drop it, or keep the sweep to one process with a mesh of jax.local_devices()."
         )
+    if is_shared and job.logs:
+        raise ValueError(
+            "A log stays in the process that made it, so log=True cannot work in a sweep across "
+            "processes. Drop it, or give each process a sweep of its own seeds."
+        )
     with contextlib.ExitStack() as context:
         team = None
         if is_shared:
@@ -81,24 +95,30 @@ def execute(job: Job, identities: Any, axes: Axes, oversight: Oversight) -> Resu
             call["limits"] = digest(job.limits)
             team = context.enter_context(Team(len(identities), call))
         plan = _Plan(axes, len(identities), deadline, team)
-        schedule, saver = context.enter_context(_scheduled(job, identities, plan, oversight))
-        return _execute_watched(job, schedule, saver, plan, oversight)
+        work = context.enter_context(_scheduled(job, identities, plan, oversight))
+        return _execute_watched(job, identities, work, plan, oversight)
 
 
 def _execute_watched(
-    job: Job, schedule: Schedule, saver: Saver | None, plan: _Plan, oversight: Oversight
+    job: Job, identities: np.ndarray, work: _Work, plan: _Plan, oversight: Oversight
 ) -> Result:
-    axes, runs, deadline, team = plan
+    (axes, runs, deadline, team), (schedule, saver, book, sizes) = plan, work
     on_host = isinstance(schedule.driver, HostDriver)
 
-    def result_of(table: np.ndarray) -> Result:
-        report = jax.tree.map(lambda a: a.copy() if axes else a[0].copy(), schedule.report(table))
-        return build_result(job, report if on_host else jax.device_put(report), axes)
+    def result_of(table: np.ndarray, with_log: bool = True) -> Result:
+        report, names = schedule.report(table), names_of(job, sizes())
+        log = (
+            book.gathered(identities, report.nfev, len(names)) if with_log and book.keeps else None
+        )
+        report, log = jax.tree.map(lambda a: a if axes else a[0], (report, log))
+        report = jax.tree.map(lambda a: a.copy(), report)
+        report = report if on_host else jax.device_put(report)
+        return build_result(job, report._replace(log=log), axes, names)
 
     def should_stop() -> bool:
         assert oversight.callback is not None
         try:
-            return bool(oversight.callback(result_of(schedule.table())))
+            return bool(oversight.callback(result_of(schedule.table(), with_log=False)))
         except StopIteration:
             return True
 
@@ -122,14 +142,14 @@ def _execute_watched(
         return result_of(team.gather(schedule.table()) if team else schedule.table())
     except BaseException as error:
         schedule.stop = Status.INTERRUPTED
-        _attach_result(error, result_of(schedule.placed(runs, plan.share)))
+        attach_result(error, result_of(schedule.placed(runs, plan.share)))
         raise
 
 
 @contextlib.contextmanager
 def _scheduled(
     job: Job, identities: np.ndarray, plan: _Plan, oversight: Oversight
-) -> Iterator[tuple[Schedule, Saver | None]]:
+) -> Iterator[_Work]:
     """The runs, resumed from any checkpoint. Every check on it comes before the compiling."""
     file = _checkpoint(job, identities, oversight, plan.team)
     stored = file.read() if file and file.path.exists() else None
@@ -140,20 +160,25 @@ def _scheduled(
         if needs_host(job):
             functions = context.enter_context(contextlib.closing(HostFunctions(job)))
             journal = resume_journal(file, stored, functions) if file and stored else Journal()
+            sizes: Sizes = lambda: functions.sizes[1:]  # noqa: E731
+            book = open_logbook(job, len(identities), sizes, file, stored)
             driver: Driver = HostDriver(
-                job, functions, journal, may_pad, plan.deadline, oversight.block_size
+                job, functions, journal, book, may_pad, plan.deadline, oversight.block_size
             )
         else:
             context.enter_context(jax.set_mesh(None))  # The driver has a mesh of its own.
             probes = checked_probes(file, stored, job) if file else None
             runs, is_sweep = max(len(identities), 1), bool(plan.axes)
-            job = job.traced().sharing_code()
-            driver = _traced_driver(job.padded() if may_pad else job, runs, is_sweep, oversight)
+            traced = job.traced().sharing_code()
+            sizes = lambda: traced.sizes.constraints  # noqa: E731
+            book = open_logbook(job, runs, sizes, file, stored)
+            padded = traced.padded() if may_pad else traced
+            driver = _traced_driver(padded, runs, is_sweep, oversight, book)
         schedule = Schedule(driver, identities, keep_states=file is not None)
         if file and stored:
             schedule.restore(stored.arrays["runs"], file.states(stored, driver.program))
         del stored
-        yield schedule, Saver(file, schedule, probes) if file else None
+        yield _Work(schedule, Saver(file, schedule, probes, book) if file else None, book, sizes)
 
 
 def _kind(job: Job) -> str:
@@ -173,14 +198,15 @@ def _checkpoint(
     return Checkpoint(path, job, identities, _kind(job), oversight.resume, process)
 
 
-def _is_transformed() -> bool:
+def is_transformed() -> bool:
     """True under jit, vmap or grad, where `fun` may close over tracers that we cannot see."""
     current = get_opaque_trace_state()
     with jax.core.eval_context():
         return bool(current != get_opaque_trace_state())
 
 
-def _execute_traced(job: Job, identities: Any, axes: Axes, oversight: Oversight) -> Result:
+def check_pure(job: Job, oversight: Oversight) -> None:
+    """Refuses what cannot work under a transform."""
     fields = dataclasses.fields(oversight)
     refused = [f.name for f in fields if getattr(oversight, f.name) != f.default]
     if needs_host(job):
@@ -190,10 +216,20 @@ def _execute_traced(job: Job, identities: Any, axes: Axes, oversight: Oversight)
             f"{refused[0]} needs Python while the search runs, so it cannot work under jit, vmap, "
             "scan or grad. Drop it, or call dgjax outside them; dgjax.sweep runs many seeds."
         )
-    return build_result(job, solve_differentiably(job, jax.numpy.asarray(identities)), axes)
 
 
-def _traced_driver(job: Job, runs: int, is_sweep: bool, oversight: Oversight) -> Driver:
+def _execute_traced(job: Job, identities: Any, axes: Axes, oversight: Oversight) -> Result:
+    check_pure(job, oversight)
+    identities = jax.numpy.asarray(identities)
+    names: tuple[str, ...] = ()
+    if job.logs or job.earlier:
+        job, names = for_compiled_loop(job, identities)
+    return build_result(job, solve_differentiably(job, identities), axes, names)
+
+
+def _traced_driver(
+    job: Job, runs: int, is_sweep: bool, oversight: Oversight, book: Logbook
+) -> Driver:
     devices = list(jax.device_put(0).devices())  # The default device.
     if oversight.mesh is not None:
         devices = oversight.mesh.local_devices[:runs]
@@ -201,18 +237,16 @@ def _traced_driver(job: Job, runs: int, is_sweep: bool, oversight: Oversight) ->
         devices = jax.local_devices(backend=devices[0].platform)[:runs]
     share = math.ceil(runs / len(devices))
     if _is_accelerator(devices[0]):
-        return AcceleratorDriver(job, devices, min(oversight.block_size or share, share))
+        return AcceleratorDriver(job, devices, min(oversight.block_size or share, share), book)
     may_be_stopped = oversight.time_limit is not None or oversight.callback is not None
-    return TracedDriver(
-        job, runs, min(oversight.block_size or 1, share), keeps_level=may_be_stopped
-    )
+    return TracedDriver(job, runs, min(oversight.block_size or 1, share), may_be_stopped, book)
 
 
 def _is_accelerator(device: Any) -> bool:
     return bool(device.platform != "cpu")
 
 
-def _attach_result(error: BaseException, result: Result) -> None:
+def attach_result(error: BaseException, result: Result) -> None:
     vars(error)["dgjax_result"] = result
     if np.any(result.success):
         error.add_note(f"The best so far is this exception's dgjax_result:\n{result!r}")

@@ -1,5 +1,6 @@
 """Checks the arguments that `minimize`, `sweep` and `Optimizer` share, and builds the job."""
 
+import dataclasses
 import numbers
 from typing import Any
 
@@ -7,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dgjax._front.warm_start import example_in, is_log, read_log
 from dgjax._problem.constraints import read_constraints
+from dgjax._problem.earlier import seeded
 from dgjax._problem.functions import Functions
 from dgjax._problem.gate import Limits
 from dgjax._problem.history import MOST_EVALS
@@ -39,6 +42,8 @@ def read_job(
     stochastic: bool = False,
     equality_tol: Any = None,
     stall_evals: Any = None,
+    stall_tol: Any = None,
+    log: bool = False,
     history: bool | int = False,
     loss: str | None = None,
     parallel: int | None = None,
@@ -47,7 +52,7 @@ def read_job(
     """Raises for bad input. What is traced cannot be checked here, and gets a status instead."""
     if not callable(fun):
         raise TypeError(f"fun must be a function of x, but is {fun!r}.")
-    for name, flag in (("maximize", maximize), ("stochastic", stochastic)):
+    for name, flag in (("maximize", maximize), ("stochastic", stochastic), ("log", log)):
         if not isinstance(flag, bool | np.bool_):
             raise TypeError(f"{name} must be True or False, but is {flag!r}.")
     method_name, method = method if isinstance(method, str) else None, get(method)
@@ -55,19 +60,24 @@ def read_job(
     if dtype is None and any(isinstance(f, Host) for f in (fun, *(c.fun for c in listed))):
         dtype = np.float64
     positional = ("A LinearConstraint's columns",) * any(c.is_linear for c in listed)
-    space = read_space(x0, bounds, warm_start, integrality, dtype, positional=positional)
+    table, warm_start = (warm_start, None) if is_log(warm_start, x0, bounds) else (None, warm_start)
+    like = example_in(table, bounds) if x0 is None and table is not None else x0
+    space = read_space(x0, bounds, warm_start, integrality, dtype, positional=positional, like=like)
     dtype, sign = space.lower.dtype, -1 if maximize else 1
     default_evals = min(_EVALS_PER_VARIABLE * space.layout.size, MOST_EVALS)
     limits = Limits(
         max_evals=read_count(default_evals if max_evals is None else max_evals, "max_evals"),
         target=_read_target(target, sign, dtype),
         stall_evals=None if stall_evals is None else read_count(stall_evals, "stall_evals"),
+        stall_tol=_read_tolerance(stall_tol, "stall_tol", dtype),
     )
-    return Job(
+    if stall_tol is not None and stall_evals is None:
+        raise ValueError("stall_tol says what counts as a gain for stall_evals. Give that too.")
+    job = Job(
         space=space,
         functions=Functions(fun, args if type(args) is tuple else (args,), listed),
         ranges=tuple(constraint.range for constraint in listed),
-        equality_tol=_read_tolerance(equality_tol, dtype),
+        equality_tol=_read_tolerance(equality_tol, "equality_tol", dtype),
         method=freeze(jax.tree.map(_weaken, method)),
         limits=limits,
         variation=None,
@@ -78,16 +88,21 @@ def read_job(
         loss=read_loss(loss, bool(maximize)),
         parallel=_read_parallel(parallel),
         keeps_feasible=any(constraint.keep_feasible for constraint in listed),
+        logs=bool(log),
     )
+    if table is None:
+        return job
+    earlier = read_log(table, job, like)
+    return dataclasses.replace(job, space=seeded(space, earlier), earlier=earlier)
 
 
-def _read_tolerance(tolerance: Any, dtype: Any) -> Any:
+def _read_tolerance(tolerance: Any, name: str, dtype: Any) -> Any:
     if tolerance is None:
         return None
     if is_traced(tolerance):
         return jnp.asarray(tolerance, dtype)
-    if not _read_number(tolerance, "equality_tol") >= 0:
-        raise ValueError(f"equality_tol must be at least 0, but is {tolerance}.")
+    if not _read_number(tolerance, name) >= 0:
+        raise ValueError(f"{name} must be at least 0, but is {tolerance}.")
     return np.asarray(tolerance, dtype)
 
 

@@ -27,7 +27,9 @@ def minimize(
     stochastic: bool = False,
     equality_tol: float | None = None,
     stall_evals: int | None = None,
+    stall_tol: float | None = None,
     history: bool | int = False,
+    log: bool = False,
     loss: str | None = None,
     parallel: int | None = None,
     time_limit: float | None = None,
@@ -56,15 +58,19 @@ def minimize(
         constraints: A function `g(x)`, scalar or vector, meaning g(x) <= 0; a SciPy constraint
             object or dict; or a list of these.
         integrality: A boolean per variable: true where it must be a whole number.
-        warm_start: Further starting points: a list of them, or one with a leading axis.
+        warm_start: Further starting points: a list of them, or one with a leading axis. Or
+            points with known values: `Result.evaluations`, or a DataFrame with its columns.
         maximize: Seek the highest value instead.
         stochastic: Call `fun(x, key, *args)` with a JAX key. Points that are compared share a key.
         equality_tol: How far an equality may miss; by default 1e-6, or 1e-4 in float32, and more
             where rounding at the size of its terms needs it.
         stall_evals: Stop after this many evaluations without a better point.
+        stall_tol: With `stall_evals`, the least relative gain that counts. Smaller ones add up.
         history: Record the best value against evaluations, in 256 entries or this many.
+        log: Keep every evaluation, as `Result.evaluations`.
         loss: What to minimise of the vector or pytree of residuals that `fun` returns: `"squares"`
-            (their sum), `"abs"` (the sum of absolute values), `"max"` or `"max-abs"`.
+            (their sum), `"abs"` (the sum of absolute values), `"max"`, `"max-abs"`, or SciPy's
+            robust `"huber"`, `"soft-l1"` or `"cauchy"`.
         parallel: How many points can be evaluated at once. No round has more, and `"auto"` and
             `"cma-es"` fill each one.
         time_limit: Stop after this many seconds, compilation included.
@@ -101,7 +107,9 @@ def minimize(
         stochastic=stochastic,
         equality_tol=equality_tol,
         stall_evals=stall_evals,
+        stall_tol=stall_tol,
         history=history,
+        log=log,
         loss=loss,
         parallel=parallel,
     )

@@ -14,11 +14,17 @@ from dgjax._drivers.oversight.saving import journal_arrays, resume_journal
 from dgjax._drivers.stepping.host import HostDriver
 from dgjax._drivers.stepping.stepper import Stepper
 from dgjax._drivers.workers.functions import HostFunctions
+from dgjax._front.additions import Additions
 from dgjax._front.inputs import read_identity, read_job
+from dgjax._front.logs import names_of, open_logbook
 from dgjax._front.result import Result, build_result
+from dgjax._front.warm_start import checked_points
+from dgjax._problem.names import Names
 from dgjax._problem.reading import read_told_rows, read_told_values
+from dgjax._problem.space import read_points
 from dgjax._problem.trees import is_traced
 from dgjax._problem.warn import warn
+from dgjax._run.log import Log
 from dgjax.methods import Method
 
 _ROUNDING = 16  # In units of eps: how far another build of the same step may move a point.
@@ -63,6 +69,8 @@ class Optimizer:
         dtype: Any = None,
         loss: str | None = None,
         parallel: int | None = None,
+        stall_tol: float | None = None,
+        log: bool = False,
     ) -> None:
         if dtype is not None and np.dtype(dtype) not in (np.float32, np.float64):
             raise ValueError(f"dtype must be float32 or float64, but is {dtype!r}.")
@@ -82,13 +90,17 @@ class Optimizer:
             history=history,
             loss=loss,
             parallel=parallel,
+            stall_tol=stall_tol,
+            log=log,
             dtype=dtype,
         )
         identity = read_identity(key)
         if is_traced(job, identity):
             raise ValueError("Optimizer keeps state, so it cannot work under jit. Use minimize.")
         self._identities = np.asarray(identity)[None]
-        self._driver = HostDriver(job, HostFunctions(job, is_told=True), Journal())
+        functions, self._added = HostFunctions(job, is_told=True), Additions(job)
+        book = open_logbook(job, 1, lambda: functions.sizes[1:])
+        self._driver = HostDriver(job, functions, Journal(), book)
         [self._run] = self._driver.open(self._identities)
         self._sheet: Sheet | None = None  # The open batch.
         self._loaded: Sheet | None = None  # Points that were asked before a load, which go first.
@@ -102,8 +114,13 @@ class Optimizer:
 
     @property
     def result(self) -> Result:
-        """The best point told so far."""
-        return build_result(self._job, self._driver.report(self._run))
+        """The best point told or added so far."""
+        driver, report = self._driver, self._added.reported(self._driver, self._run)
+        names = names_of(self._job, driver.functions.sizes[1:])
+        if driver.book.keeps:
+            rows, counts = driver.book.gathered(self._identities, report.nfev[None], len(names))
+            report = report._replace(log=Log(rows[0], counts[0]))
+        return build_result(self._job, report, (), names)
 
     def ask(self) -> Any:
         """The points to evaluate next, as NumPy rows; their number varies.
@@ -126,22 +143,45 @@ class Optimizer:
             equalities: For each point a number or a row that should be 0. Like `constraints`,
                 they must come with every `tell` or with none.
         """
-        sheet, functions = self._loaded or self._sheet, self._driver.functions
+        sheet = self._loaded or self._sheet
         if not self._is_asked or sheet is None:
             raise RuntimeError("No points are waiting for values. Call ask() before each tell().")
         rows = _untold(sheet)
-        parts = (
-            read_told_rows(values, len(rows), "values")
-            if self._job.loss
-            else read_told_values(values, len(rows)),
-            read_told_rows(constraints, len(rows), "constraints"),
-            read_told_rows(equalities, len(rows), "equalities"),
-        )
-        self._check_range(parts[0])
-        functions.fill([sheet])
-        functions.enter(sheet, rows, functions.objective_slots, parts)
+        self._enter(sheet, rows, values, constraints, equalities)
         self._is_asked = False
         self._hand_in(sheet)
+
+    def add(
+        self, points: Any, values: Any, constraints: Any = None, equalities: Any = None
+    ) -> None:
+        """Takes points that were not asked for, at any time. They do not count in `nfev`.
+
+        If one is the best so far, the search begins again from it once no points are waiting, and
+        seeds its populations from the good ones. A refused call changes nothing.
+
+        Args:
+            points: Structured like those of `ask`, or a list of single points.
+            values: As for `tell`, like the other arguments.
+        """
+        space, functions = self._job.space, self._driver.functions
+        rows, names = (
+            read_points(points, space, "add"),
+            Names.of(space.layout.unflatten(space.lower)),
+        )
+        places, labels = (
+            np.arange(len(rows)),
+            [f"variable {names.label(i)}" for i in range(names.size)],
+        )
+        rows = checked_points(rows, space, "add", labels, places).astype(space.lower.dtype)
+        if not len(rows):
+            return
+        sheet = Sheet.blank(self._run.name, 0, rows, None, len(functions.sizes))
+        try:
+            self._enter(sheet, places, values, constraints, equalities)
+        except ValueError as error:
+            error.args = (str(error).replace("tell needs", "add needs").replace(" asked", ""),)
+            raise
+        self._added.enter(sheet, functions)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the run to a file, atomically. It may be called between `ask` and `tell`.
@@ -155,6 +195,7 @@ class Optimizer:
         file.check_writable()
         runs = np.arange(0 if driver.is_draft else 1)
         extras = journal_arrays(driver) | {"nit": self._run.report().nit[None][runs]}
+        extras |= driver.book.to_arrays() | self._added.to_arrays()
         if self._is_asked and (sheet := self._loaded or self._sheet):
             extras |= journal.to_arrays("asked", [sheet.take(_untold(sheet))])
         packed = driver.states([self._run]) or driver.program.packing.zeros(0)
@@ -164,7 +205,7 @@ class Optimizer:
         """Takes up the run in a file that `save` wrote.
 
         Build this optimiser with the arguments of the saved one; only `max_evals`, `target` and
-        `stall_evals` may differ. If points were waiting for values, `tell` takes them.
+        the limits on stalling may differ. If points were waiting for values, `tell` takes them.
 
         Args:
             path: The file.
@@ -172,14 +213,30 @@ class Optimizer:
         """
         job = self._job
         file = Checkpoint(path, job, self._identities, ASK_AND_TELL, resume)
-        stored, functions = file.read(), HostFunctions(job, is_told=True)
-        driver = HostDriver(job, functions, resume_journal(file, stored, functions), file.is_padded)
-        [run] = driver.open(self._identities, file.states(stored, driver.program))
+        functions, added = HostFunctions(job, is_told=True), Additions(job)
+        added.restore(file.check_search().arrays, len(functions.sizes))
+        stored = file.read(free=int(added.job.limits.max_evals - job.limits.max_evals))
+        calls = resume_journal(file, stored, functions)
+        book = open_logbook(job, 1, lambda: functions.sizes[1:], file, stored)
+        driver = HostDriver(added.job, functions, calls, book, file.is_padded)
+        states = file.states(stored, driver.program) if len(stored.arrays["runs"]) else None
+        [run] = driver.open(self._identities, states)
         asked = journal.from_arrays("asked", stored.arrays, len(functions.sizes))
-        self._driver, self._run, self._sheet = driver, run, None
+        self._driver, self._run, self._sheet, self._added = driver, run, None, added
         self._loaded = _as_asked_by(run, asked[0]) if asked and len(run.points) else None
         self._is_asked = self._loaded is not None
         self._taken_up = None if file.is_checked else file.path
+
+    def _enter(self, sheet: Sheet, rows: np.ndarray, values: Any, *constraints: Any) -> None:
+        count, functions = len(rows), self._driver.functions
+        has_loss = self._job.loss is not None
+        told = (
+            read_told_rows(values, count, "values") if has_loss else read_told_values(values, count)
+        )
+        parts = told, *map(read_told_rows, constraints, [count] * 2, ("constraints", "equalities"))
+        self._check_range(told)
+        functions.fill([sheet])
+        functions.enter(sheet, rows, functions.objective_slots, parts)
 
     def _check_range(self, told: np.ndarray) -> None:
         """Later on, a huge number may be a penalty, and a tiny one a minimum."""
@@ -195,6 +252,7 @@ class Optimizer:
     def _waiting(self) -> Sheet | None:
         """The points for the caller. Those that `keep_feasible` forbids are settled here."""
         while self._loaded is None:
+            self._take_in_added()
             self._sheet = sheet = self._sheet or self._driver.sheet(self._run)
             if sheet is None:
                 break
@@ -205,6 +263,19 @@ class Optimizer:
             self._hand_in(sheet)
         return self._loaded
 
+    def _take_in_added(self) -> None:
+        """Unless points are out, or the run has yet to be told values that are known."""
+        driver, sheet = self._driver, self._sheet
+        if not self._added.has_news or self._is_asked:
+            return
+        if sheet is not None and not sheet.known[:, OBJECTIVE].any():
+            driver.journal.forget(sheet)
+            self._sheet = None
+        if self._sheet is None:
+            [self._run] = driver.resized([self._run])
+            if not driver.journal.holds(self._run.name):
+                self._run = self._added.taken_in(driver, self._run)
+
     def _hand_in(self, sheet: Sheet) -> None:
         driver = self._driver
         if sheet is self._loaded:
@@ -214,6 +285,7 @@ class Optimizer:
         self._sheet = self._loaded = None
         [self._run] = driver.resized([self._run])
         driver.settle()
+        driver.log(sheet)
 
 
 def _told_from_outside(x: Any) -> Any:

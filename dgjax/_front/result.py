@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dgjax._front.logs import evaluations_of
 from dgjax._problem.trees import is_traced, thaw
 from dgjax._problem.warn import warn
 from dgjax._results.axes import Axes
@@ -20,8 +21,11 @@ _OVERFLOW = (
 )
 
 
-def build_result(job: Job, report: Report, axes: Axes = ()) -> Result:
-    """Gives `x` the user's structure, and a sweep's flat runs their axes."""
+def build_result(job: Job, report: Report, axes: Axes = (), names: tuple[str, ...] = ()) -> Result:
+    """Gives `x` the user's structure, and a sweep's flat runs their axes.
+
+    `names` are those of the constraints in the report's log.
+    """
     if job.loss == "squares" and not is_traced(report) and _has_overflowed(report):
         warn(_OVERFLOW.format(report.fun.dtype))
     if axes:
@@ -42,6 +46,7 @@ def build_result(job: Job, report: Report, axes: Axes = ()) -> Result:
         maximize=job.maximize,
         axes=axes,
         _gaps=report.gaps,
+        evaluations=report.log and evaluations_of(job, report, axes, names),
     )
 
 

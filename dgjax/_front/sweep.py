@@ -1,7 +1,6 @@
 """Many runs in one compilation: seeds, a grid of settings, and a batch of data."""
 
 import dataclasses
-import inspect
 import itertools
 import math
 import numbers
@@ -13,7 +12,7 @@ import numpy as np
 
 from dgjax._front.execute import Oversight, execute
 from dgjax._front.inputs import read_count, read_job, seed_words
-from dgjax._front.minimize import minimize
+from dgjax._front.options import split_options
 from dgjax._front.result import Axes, Result
 from dgjax._problem.trees import thaw
 from dgjax._run.job import Job, Variation, with_setting
@@ -64,10 +63,7 @@ def sweep(
         >>> runs.axes, runs.x.shape
         ((('seed', (3, 5)),), (2, 2))
     """
-    options = _with_defaults(options)
-    watching = {
-        f.name: options.pop(f.name) for f in dataclasses.fields(Oversight) if f.name in options
-    }
+    options, watching = split_options(options, "sweep", without=["key"])
     if mesh is not None and not isinstance(mesh, jax.sharding.Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, but is {mesh!r}.")
     block_size = None if block_size is None else int(read_count(block_size, "block_size"))
@@ -78,17 +74,6 @@ def sweep(
     identities = np.column_stack([np.tile(words, (len(cells), 1)), cells.repeat(len(words))])
     axes += (("seed", tuple(map(int, listed))),)
     return execute(job, identities, axes, Oversight(**watching, mesh=mesh, block_size=block_size))
-
-
-def _with_defaults(options: dict[str, Any]) -> dict[str, Any]:
-    parameters = inspect.signature(minimize).parameters.values()
-    defaults = {
-        p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY and p.name != "key"
-    }
-    for name in options.keys() - defaults.keys():
-        mend = "Give seeds instead." if name == "key" else f"It takes {', '.join(defaults)}."
-        raise TypeError(f"sweep has no option {name!r}. {mend}")
-    return defaults | options
 
 
 def _read_seeds(seeds: Any) -> list[Any]:

@@ -17,6 +17,7 @@ class Limits(NamedTuple):
     max_evals: Any
     target: Any
     stall_evals: Any  # None for no limit.
+    stall_tol: Any = None  # None if any gain counts.
 
 
 class Record(NamedTuple):
@@ -90,15 +91,17 @@ def best_feasible(record: Record) -> jax.Array:
     return jnp.where(counts, record.fun, jnp.inf)
 
 
-def stop_reason(record: Record, best: jax.Array, limits: Limits) -> jax.Array:
+def stop_reason(
+    record: Record, best: jax.Array, limits: Limits, has_stalled: jax.Array | None = None
+) -> jax.Array:
     """`Status.RUNNING`, or the limit that was met, given the best value that can be trusted."""
     reasons = [  # Later lines take precedence.
         (record.nfev >= limits.max_evals, Status.BUDGET),
         ((best <= limits.target) & (best < jnp.inf), Status.TARGET),
         (best == -jnp.inf, Status.UNBOUNDED),
     ]
-    if limits.stall_evals is not None:
-        reasons.insert(0, (record.nfev - record.improved_at >= limits.stall_evals, Status.STALLED))
+    if has_stalled is not None:
+        reasons.insert(0, (has_stalled, Status.STALLED))
     status = jnp.int32(Status.RUNNING)
     for met, reason in reasons:
         status = jnp.where(met, jnp.int32(reason), status)

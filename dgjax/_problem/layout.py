@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from dgjax._problem.arrays import Array
+from dgjax._problem.arrays import Array, numpy_for
 from dgjax._problem.leaves import carried_leaves
 from dgjax._problem.trees import Frozen
 
@@ -42,6 +42,13 @@ class Layout:
     @functools.cached_property
     def _is_vector(self) -> bool:
         return jax.tree_util.treedef_is_leaf(self.treedef) and self.shapes == ((self.size,),)
+
+    def flatten(self, point: Any, rank: int = 0) -> Array:
+        """Undoes `unflatten`, for a point with so many leading axes."""
+        carried = dict(self.carried)
+        leaves = [leaf for i, leaf in enumerate(jax.tree.leaves(point)) if i not in carried]
+        xp = numpy_for(leaves)
+        return xp.concatenate([xp.asarray(a).reshape(*a.shape[:rank], -1) for a in leaves], axis=-1)
 
     def unflatten(self, flat: Array) -> Any:
         """Turns the last axis into the user's structure. Every array gets the leading axes."""

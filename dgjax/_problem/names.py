@@ -66,7 +66,7 @@ class Names:
     def __str__(self) -> str:
         if not self.parts or self.shape is not None:
             return str(self.shape)
-        return _listed([f"{path} {shape}" for path, shape in self.leaves()])
+        return listed([f"{path} {shape}" for path, shape in self.leaves()])
 
     def leaves(self) -> Iterator[tuple[str, tuple[int, ...]]]:
         """The path and the shape of each array of variables."""
@@ -114,8 +114,8 @@ def _labels(node: Any) -> tuple[Hashable, ...]:
     return () if labels == tuple(range(len(labels))) else labels
 
 
-def _listed(items: list[str]) -> str:
-    return ", ".join(items[:_MOST_LISTED]) + (", ..." if len(items) > _MOST_LISTED else "")
+def listed(items: list[str], between: str = ", ") -> str:
+    return between.join(items[:_MOST_LISTED] + ["..."] * (len(items) > _MOST_LISTED))
 
 
 class Reader:
@@ -152,7 +152,7 @@ class Reader:
     def _by_name(self, given: dict[Hashable, Any], names: Names) -> Array:
         if not names.parts:
             raise ValueError(
-                f"{self._subject(names)} is given by name ({_listed(list(map(repr, given)))}), but "
+                f"{self._subject(names)} is given by name ({listed(list(map(repr, given)))}), but "
                 "the variables there are an array. Make x0 a dict too, or give a list."
             )
         known = [key for key in names.written if names.parts[key]]
@@ -161,7 +161,7 @@ class Reader:
             raise ValueError(
                 f"{self._subject(names)} names {key!r}, which is no variable. "
                 + (f"Did you mean {close[0]!r}? " if close else "")
-                + f"The names are {_listed(list(map(repr, known)))}."
+                + f"The names are {listed(list(map(repr, known)))}."
             )
         if self._default is None and (missing := [key for key in known if key not in given]):
             raise ValueError(f"{self._subject(names)} has no value for {missing[0]!r}. Give one.")
@@ -222,5 +222,5 @@ def doubt(what: str, names: Names, values: np.ndarray | None = None) -> str:
     """Says which variable got what from a list beside a dict whose keys are not sorted."""
     shown = range(min(names.size, _MOST_LISTED + 1))
     got = [f"entry {i}" if values is None else f"{values[i]:g}" for i in shown]
-    listed = _listed([f"{names.label(i)} gets {got[i]}" for i in shown])
-    return f"{what}: read in the sorted order of the dict's keys, not as written, so {listed}."
+    pairs = listed([f"{names.label(i)} gets {got[i]}" for i in shown])
+    return f"{what}: read in the sorted order of the dict's keys, not as written, so {pairs}."

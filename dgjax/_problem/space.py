@@ -38,11 +38,19 @@ class Space:
     frames: tuple[Frame, ...]
     is_valid: Any  # What the checks of `read_space` find of traced input, for which none can raise.
     layout: Layout = static()
+    known: Any = None  # Values of the last starts, which are not evaluated; inf marks a spare row.
 
     @property
     def is_rescaled(self) -> bool:
         """Whether a method's coordinates may differ from those of `plain()`."""
         return self.scale is not None
+
+    def with_starts(self, starts: Array, known: Array | None) -> "Space":
+        """They are known to be inside the box."""
+        box = self.lower, self.upper
+        scale = choose_scale(*box, starts, self.integer)
+        frames, is_valid = frames_of(*box, starts, self.integer, scale), _is_valid(*box, starts)
+        return Space(*box, starts, self.integer, scale, frames, is_valid, self.layout, known)
 
     def plain(self) -> "Space":
         """The same space, scaled by its box alone, as in checkpoints of format 1."""
@@ -58,17 +66,20 @@ def read_space(
     dtype: DTypeLike | None = None,
     *,
     positional: tuple[str, ...] = (),
+    like: Any = None,
 ) -> Space:
     """Checks the user's description of the variables.
 
     `dtype=None` follows JAX and x0. `positional` describes further inputs that address the
-    variables by position, such as "A LinearConstraint's columns".
+    variables by position, such as "A LinearConstraint's columns". Without a start, the variables
+    have the structure of `like`.
     """
     points = ([] if x0 is None else [as_point(x0)]) + _split_points(warm_start)
-    if not points and bounds is None:
+    like = points[0] if points else like
+    if like is None and bounds is None:
         raise ValueError("Give x0, bounds or both: without either the variables are unknown.")
-    corners = read_corners(bounds, points[0] if points else None)
-    example = points[0] if points else example_of(corners)
+    corners = read_corners(bounds, like)
+    example = example_of(corners) if like is None else like
     layout, names = Layout.of(example), Names.of(example)
     if layout.size == 0:
         raise ValueError("There are no variables: x0 or bounds is empty, or holds no numbers.")
@@ -103,12 +114,21 @@ def _is_valid(lower: Array, upper: Array, starts: Array | None) -> Array:
     return valid
 
 
+def read_points(points: Any, space: Space, what: str) -> np.ndarray:
+    """As rows, from a list of points or from arrays with a leading axis."""
+    names = Names.of(space.layout.unflatten(space.lower))
+    rows = _read_starts(
+        [space.layout.unflatten(space.lower), *_split_points(points, what)], names, what, what
+    )
+    return np.asarray(rows)[1:]
+
+
 def read_bounds(bounds: Any, start: Any) -> tuple[Array, Array]:
     """The flat corners of the box around a start, unchecked."""
     return _read_columns(read_corners(bounds, start), None, Names.of(start), ())[:2]
 
 
-def _split_points(warm_start: Any) -> list[Any]:
+def _split_points(warm_start: Any, what: str = "warm_start") -> list[Any]:
     if warm_start is None:
         return []
     if type(warm_start) in (list, tuple):
@@ -119,7 +139,7 @@ def _split_points(warm_start: Any) -> list[Any]:
     is_carried = carried_leaves(warm_start)
     lengths = {np.shape(leaf)[:1] for i, leaf in enumerate(leaves) if not is_carried[i]}
     if len(lengths) != 1 or lengths == {()}:
-        raise ValueError("warm_start must be a list of points, or have a leading axis of points.")
+        raise ValueError(f"{what} must be a list of points, or have a leading axis of points.")
     (count,) = lengths.pop()
 
     def row(leaf: Any, i: int) -> Any:
@@ -129,12 +149,14 @@ def _split_points(warm_start: Any) -> list[Any]:
     return [map_as_written(functools.partial(row, i=i), warm_start) for i in range(count)]
 
 
-def _read_starts(points: list[Any], names: Names, what: str) -> Array | None:
+def _read_starts(
+    points: list[Any], names: Names, what: str, source: str = "warm_start"
+) -> Array | None:
     for own in map(Names.of, points[1:]):
         # A start is not broadcast. Where names differ, the reader says which.
         if dict(own.leaves()) != dict(names.leaves()) and not _differ_in_names(own, names):
             raise ValueError(
-                f"A point of warm_start has shape {own} but the variables have shape {names}. "
+                f"A point of {source} has shape {own} but the variables have shape {names}. "
                 "Give a list of points like x0, or an array with one point a row."
             )
     rows = [Reader(what, None).read(point, names) for point in points]

@@ -9,13 +9,18 @@ import numpy as np
 from dgjax._files import PathLike, replacing
 from dgjax._results.structure import describe, rebuild
 
-_FORMAT, _VERSION = "dgjax-results", 2
+_FORMAT, _VERSION = "dgjax-results", 3
+_OLDEST_WRITTEN = 2  # Only a fit and a log need more, so dgjax 0.2 can read any other file.
 
 
 def write_archive(path: PathLike, facts: dict[str, Any], arrays: Any) -> None:
     """Stores `facts`, which JSON can hold, and `arrays`, a pytree."""
     leaves: list[Any] = []
-    header = {"format": _FORMAT, "version": _VERSION, "facts": facts}
+    has_log = any(
+        "evaluations" in own for own in (arrays if isinstance(arrays, list) else [arrays])
+    )
+    version = _VERSION if has_log or facts["kind"] == "fit" else _OLDEST_WRITTEN
+    header = {"format": _FORMAT, "version": version, "facts": facts}
     header["arrays"] = describe(arrays, leaves)
     members: dict[str, Any] = {str(i): np.asarray(leaf) for i, leaf in enumerate(leaves)}
     if any(member.dtype.hasobject for member in members.values()):

@@ -1,17 +1,19 @@
 """Reads a saved result or comparison."""
 
-import dataclasses
 from typing import Any
 
 from dgjax._files import PathLike
 from dgjax._results.archive import damaged, read_archive
 from dgjax._results.comparison import Comparison
-from dgjax._results.result import join
+from dgjax._results.fit import Fit
+from dgjax._results.result import Result, join, with_points
 from dgjax._results.structure import restructure
+
+_KINDS = {kind._KIND: kind for kind in (Result, Fit)}
 
 
 def load(path: PathLike, like: Any = None) -> Any:
-    """Reads the file that `Result.save` or `Comparison.save` wrote. It runs no code from it.
+    """Reads the file that `save` wrote. It runs no code from it.
 
     Args:
         path: The file.
@@ -20,7 +22,7 @@ def load(path: PathLike, like: Any = None) -> Any:
             It also supplies what a model holds besides numbers, which no file stores.
 
     Returns:
-        A `Result` or a `Comparison` of NumPy arrays, in the precision in which they were saved.
+        A `Result`, `Fit` or `Comparison` of NumPy arrays, in the precision that was saved.
 
     Raises:
         ValueError: If the file is damaged, of another kind, or from a newer version of dgjax.
@@ -37,14 +39,15 @@ def load(path: PathLike, like: Any = None) -> Any:
     """
     facts, arrays = read_archive(path)
     try:
-        loaded = join(facts, arrays) if facts["kind"] == "result" else _comparison(facts, arrays)
+        kind = _KINDS.get(facts["kind"])
+        loaded = join(facts, arrays, kind) if kind else _comparison(facts, arrays)
     except (KeyError, TypeError, ValueError) as error:
         raise damaged(path, error) from None
     if like is None:
         return loaded
     if isinstance(loaded, Comparison):
         raise ValueError(f"like is for a single Result, but {path} holds a Comparison.")
-    return dataclasses.replace(loaded, x=restructure(loaded.x, like))
+    return with_points(loaded, lambda point: restructure(point, like))
 
 
 def _comparison(facts: dict[str, Any], arrays: list[Any]) -> Comparison:

@@ -2,8 +2,8 @@
 
 import collections
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import numpy as np
@@ -14,9 +14,13 @@ from dgjax._problem.status import Status, message_of
 from dgjax._problem.trees import is_traced, static
 from dgjax._results.archive import write_archive
 from dgjax._results.axes import Axes, complete, locate, positions
+from dgjax._results.evaluations import Evaluations, with_axes
 from dgjax._results.statistics import Sample, summarise
-from dgjax._results.structure import as_containers, holds_numbers, named_leaves
+from dgjax._results.structure import as_containers, columns_of, holds_numbers
 from dgjax._results.table import Row, Table, strict_json
+
+R = TypeVar("R", bound="Result")
+_NUMBERS = "fun", "fun_error", "nfev", "nit", "success", "violation"
 
 
 @jax.tree_util.register_dataclass
@@ -42,6 +46,7 @@ class Result:
         method: The method's name.
         maximize: Whether higher values were sought.
         axes: For a sweep, the name and the labels of each leading axis. Seeds come last.
+        evaluations: Every evaluation, if `log` was set; else `None`.
 
     Examples:
         >>> import dgjax
@@ -65,6 +70,10 @@ class Result:
     axes: Axes = static(())
     fun_error: Any = None
     _gaps: Any = None  # With a loss or constraints, what `message_of` takes.
+    evaluations: Evaluations | None = None
+
+    _KIND: ClassVar[str] = "result"
+    _POINTS: ClassVar[tuple[str, ...]] = ("x",)  # The fields that are structured like `x`.
 
     @property
     def message(self) -> Any:
@@ -92,42 +101,48 @@ class Result:
         """
         return summarise([(labels, sample, target) for labels, sample in samples(self)])
 
-    def select(self, labels: Mapping[str, Any] | None = None, /, **more: Any) -> "Result":
+    def select(self, labels: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
         """The runs with these labels, as in `runs.select(seed=3)`.
 
         One label drops its axis and a list keeps it. Names with dots go in a dict.
         """
-        result = _fetched(self)
+        result = fetched(self)
         for name, wanted in {**(labels or {}), **more}.items():
             result = _take(result, *locate(result.axes, name, wanted))
         return result
 
-    def best(self) -> "Result":
+    def best(self) -> Self:
         """The best run of a batch: feasible before infeasible, then by value."""
-        result = _fetched(self)
+        result = fetched(self)
         values = np.ravel(-result.fun if self.maximize else result.fun)
         first = np.lexsort((values, result.violation.ravel(), ~(values < np.inf)))[0]
-        return _at(result, np.unravel_index(first, result.fun.shape))
+        return run_at(result, np.unravel_index(first, result.fun.shape))
 
     def save(self, path: PathLike) -> None:
         """Writes everything to one file, atomically, for `dgjax.load`. Name it `*.npz`."""
         facts, arrays = split(self)
-        write_archive(path, {"kind": "result", **facts}, arrays)
+        write_archive(path, {"kind": self._KIND, **facts}, arrays)
 
     def to_csv(self, path: PathLike | None = None) -> str:
         """CSV with a row for each run and a column for each variable; written to `path` too."""
-        return Table(flat_rows(self)).to_csv(path)
+        return Table(self._flat_rows()).to_csv(path)
 
     def to_frame(self) -> Any:
         """The rows of `to_csv` as a `pandas.DataFrame`."""
-        return Table(flat_rows(self)).to_frame()
+        return Table(self._flat_rows()).to_frame()
 
     def to_json(self, path: PathLike | None = None) -> str:
         """Strict JSON of the summary, the best run and all runs; written to `path` too.
 
         NaN and the infinities become null. The history is left out: `save` keeps it.
         """
-        return deliver(strict_json(document(self)), path)
+        return deliver(strict_json(self._document()), path)
+
+    def _flat_rows(self) -> list[Row]:
+        return flat_rows(self)
+
+    def _document(self) -> dict[str, Any]:
+        return document(self)
 
     def __repr__(self) -> str:
         if not isinstance(self.fun, np.ndarray | np.generic | jax.Array) or is_traced(self):
@@ -167,10 +182,10 @@ class _Shown:
 
 def samples(result: Result) -> list[tuple[Row, Sample]]:
     """The runs of each cell, with the cell's labels."""
-    result = _fetched(result)
+    result = fetched(result)
     has_seeds = result.axes and result.axes[-1][0] in ("seed", "run")
     cells = positions(result.axes[:-1] if has_seeds else result.axes)
-    return [(labels, Sample.of(_at(result, index))) for index, labels in cells]
+    return [(labels, Sample.of(run_at(result, index))) for index, labels in cells]
 
 
 def flat_rows(result: Result, with_error: bool = False) -> list[Row]:
@@ -179,9 +194,7 @@ def flat_rows(result: Result, with_error: bool = False) -> list[Row]:
     for row in rows:
         if not with_error:
             del row["fun_error"]
-        for name, leaf in named_leaves(row.pop("x")).items():
-            for index, value in np.ndenumerate(leaf):
-                row[f"x{name}" + "".join(f"[{i}]" for i in index)] = value.item()
+        row |= {name: value.item() for name, value in columns_of(row.pop("x")).items()}
     return rows
 
 
@@ -191,7 +204,7 @@ def document(result: Result, target: float | None = None) -> dict[str, Any]:
     return {
         "method": result.method,
         "maximize": result.maximize,
-        "axes": dict(_fetched(result).axes),
+        "axes": dict(fetched(result).axes),
         "summary": result.summary(target).rows,
         "best": best,
         "runs": _rows(result),
@@ -200,64 +213,82 @@ def document(result: Result, target: float | None = None) -> dict[str, Any]:
 
 def split(result: Result) -> tuple[dict[str, Any], dict[str, Any]]:
     """The static fields and the arrays, each by name."""
-    arrays = dict(vars(_fetched(result)))
-    arrays["x"] = as_containers(arrays["x"])
-    facts = {name: getattr(result, name) for name in ("method", "maximize", "axes")}
+    arrays = dict(vars(fetched(result)))
+    arrays |= {name: as_containers(arrays[name]) for name in result._POINTS}
+    fields = (field.name for field in dataclasses.fields(result) if field.metadata.get("static"))
+    facts = {name: getattr(result, name) for name in fields}
+    if (log := arrays.pop("evaluations")) is not None:
+        arrays["evaluations"] = [as_containers(log.x), log.fun, log.constraints, log.count]
+        facts["constraint_names"] = log.constraint_names
     if (gaps := arrays.pop("_gaps")) is not None:  # Among the facts, which dgjax 0.2 passes over.
         facts["gaps"] = [gaps.shape, np.flatnonzero(gaps).tolist(), gaps[gaps != 0].tolist()]
     return facts, {name: value for name, value in arrays.items() if name not in facts}
 
 
-def join(facts: dict[str, Any], arrays: dict[str, Any]) -> Result:
+def join(facts: dict[str, Any], arrays: dict[str, Any], kind: type[Result] = Result) -> Result:
     """Undoes `split`, after a trip through a file."""
     history = arrays["history"] and History(*arrays["history"])
     gaps = None
     if "gaps" in facts:
         shape, places, entries = facts["gaps"]
         (gaps := np.zeros(shape, np.int32)).flat[places] = entries
-    return Result(
-        **arrays | {"history": history},
-        _gaps=gaps,
-        method=facts["method"],
-        maximize=facts["maximize"],
-        axes=tuple((name, tuple(labels)) for name, labels in facts["axes"]),
-    )
+    fields = (field.name for field in dataclasses.fields(kind) if field.metadata.get("static"))
+    own, log = {name: _as_tuples(facts[name]) for name in fields}, arrays.get("evaluations")
+    if log is not None:
+        log = Evaluations(*log, tuple(facts["constraint_names"]), own["axes"])  # type: ignore[call-arg]
+    return kind(**{**arrays, **own, "history": history, "evaluations": log, "_gaps": gaps})
 
 
-def _fetched(result: Result) -> Result:
+def with_points(result: R, change: Callable[[Any], Any]) -> R:
+    """With a change to each field that is structured like `x`, in the log too."""
+    points = {name: getattr(result, name) for name in result._POINTS}
+    points = {name: change(tree) for name, tree in points.items() if tree is not None}
+    if (log := result.evaluations) is not None:
+        points["evaluations"] = dataclasses.replace(log, x=change(log.x))
+    return dataclasses.replace(result, **points)
+
+
+def _as_tuples(value: Any) -> Any:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
+
+
+def fetched(result: R) -> R:
     """With NumPy arrays, which keep their precision and compile nothing, and every axis named."""
     if is_traced(result):
         raise TypeError("Reading a Result needs real values. Return it from jit or vmap first.")
-    x = jax.tree.map(lambda leaf: np.asarray(leaf) if holds_numbers(leaf) else leaf, result.x)
-    result = jax.tree.map(np.asarray, dataclasses.replace(result, x=None))
+    result = jax.tree.map(lambda leaf: np.asarray(leaf) if holds_numbers(leaf) else leaf, result)
+    numbers = {name: getattr(result, name) for name in (*_NUMBERS, "status", "history", "target")}
+    result = dataclasses.replace(result, **jax.tree.map(np.asarray, numbers))
     error = np.zeros_like(result.fun) if result.fun_error is None else result.fun_error
     axes = complete(result.axes, result.fun.shape)
-    return dataclasses.replace(result, x=x, fun_error=error, axes=axes)
+    return dataclasses.replace(result, fun_error=error, axes=axes)
 
 
-def _indexed(result: Result, index: tuple[Any, ...]) -> Result:
+def _indexed(result: R, index: tuple[Any, ...], axes: Axes) -> R:
     """A model's leaves that are not arrays have no axes: all runs share them."""
-    return jax.tree.map(lambda leaf: leaf[(*index, ...)] if hasattr(leaf, "ndim") else leaf, result)
+    result = jax.tree.map(lambda a: a[(*index, ...)] if hasattr(a, "ndim") else a, result)
+    log = None if result.evaluations is None else with_axes(result.evaluations, axes)
+    return dataclasses.replace(result, axes=axes, evaluations=log)
 
 
-def _at(result: Result, index: tuple[Any, ...]) -> Result:
-    return dataclasses.replace(_indexed(result, index), axes=result.axes[len(index) :])
+def run_at(result: R, index: tuple[Any, ...]) -> R:
+    """Of a `fetched` result."""
+    return _indexed(result, index, result.axes[len(index) :])
 
 
-def _take(result: Result, axis: int, index: int | list[int]) -> Result:
+def _take(result: R, axis: int, index: int | list[int]) -> R:
     name, labels = result.axes[axis]
     kept = ((name, tuple(labels[i] for i in index)),) if isinstance(index, list) else ()
-    result = _indexed(result, (*[slice(None)] * axis, np.array(index)))
-    return dataclasses.replace(result, axes=result.axes[:axis] + kept + result.axes[axis + 1 :])
+    axes = result.axes[:axis] + kept + result.axes[axis + 1 :]
+    return _indexed(result, (*[slice(None)] * axis, np.array(index)), axes)
 
 
 def _rows(result: Result) -> list[Row]:
-    result = _fetched(result)
+    result = fetched(result)
     leaves, structure = jax.tree.flatten(as_containers(result.x))
-    numbers = ("fun", "fun_error", "nfev", "nit", "success", "violation")
     return [
         labels
-        | {name: getattr(result, name)[index].item() for name in numbers}
+        | {name: getattr(result, name)[index].item() for name in _NUMBERS}
         | {
             "status": Status(result.status[index]).name,
             "x": jax.tree.unflatten(structure, [leaf[index] for leaf in leaves]),

@@ -4,6 +4,7 @@ import collections
 from typing import Any
 
 import jax
+import numpy as np
 
 from dgjax._problem.leaves import carried_leaves, is_key
 from dgjax._problem.trees import ARRAYS
@@ -17,6 +18,16 @@ def holds_numbers(leaf: object) -> bool:
 def named_leaves(tree: Any) -> dict[str, Any]:
     """Each leaf under its path, such as `.layers.0`; a lone array has the empty name."""
     return {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def columns_of(x: Any, rank: int = 0) -> dict[str, np.ndarray]:
+    """Each number of a point under its name in tables. `x` has `rank` leading axes."""
+    return {
+        f"x{name}" + "".join(f"[{i}]" for i in index): array[(..., *index)]
+        for name, leaf in named_leaves(as_containers(x)).items()
+        for array in [np.asarray(leaf)]
+        for index in np.ndindex(array.shape[rank:])
+    }
 
 
 def describe(tree: Any, leaves: list[Any]) -> Any:

@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from dgjax._problem.constraints import Range
+from dgjax._problem.earlier import Earlier
 from dgjax._problem.functions import Functions
 from dgjax._problem.gate import Limits
 from dgjax._problem.loss import value_of
@@ -56,6 +57,10 @@ class Job:
     loss: str | None = static()
     parallel: int | None = static()
     keeps_feasible: bool = static()
+    settles: bool = static(False)  # Whether it ends by a fit's rule, in place of `stall_evals`.
+    earlier: Earlier | None = static(None)  # The table behind `space.known`.
+    logs: bool = static(False)  # As requested. A solver knows nothing of it.
+    log_size: int = static(0)  # The evaluations that a compiled loop has room to log.
     sizes: Sizes = static(Sizes())
     guard: Traced | None = None  # The constraints alone, if they must be called first.
 

@@ -7,7 +7,7 @@ from dgjax._problem import gate
 from dgjax._problem.history import fill_gaps, note
 from dgjax._problem.status import Status
 from dgjax._problem.trees import select
-from dgjax._run import gaps, zoom
+from dgjax._run import gaps, progress, zoom
 from dgjax._run.job import Job
 from dgjax._run.outer_loop import OuterLoop
 from dgjax._run.reevaluation import Reevaluation
@@ -111,7 +111,10 @@ class Outcome:
             best = jnp.where(is_trusted | (best == -jnp.inf), best, jnp.inf)
             is_checking |= verdict.is_noisy
         target = zoom.seen(state, limits.target)
-        status = gate.stop_reason(record, best, limits._replace(target=target))
+        has_stalled = progress.has_stalled(self._job, state.tally.progress, record)
+        if self._job.settles and has_stalled is not None:
+            has_ended, has_stalled = has_ended | has_stalled, None
+        status = gate.stop_reason(record, best, limits._replace(target=target), has_stalled)
         status = jnp.where(has_ended & (status == Status.RUNNING), Status.CONVERGED, status)
         goes_on = is_checking & ~is_spent & (best > -jnp.inf)
         if self._reevaluation:  # Only an audit in progress outlasts a target that was met.

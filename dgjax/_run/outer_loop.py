@@ -9,12 +9,15 @@ import jax.numpy as jnp
 from dgjax._problem import penalty, reach
 from dgjax._problem.task import Task, decode, encode
 from dgjax._problem.trees import select
+from dgjax._run import zoom
 from dgjax._run.constraints import Constraints, is_calibrated
 from dgjax._run.job import Job
 from dgjax._run.state import CONVERGED, REVIEW, SEARCH, START, Answers, RunState
 from dgjax.methods._numerics.random import key_at
 from dgjax.methods._phases import map_phases
 from dgjax.methods.protocol import DONE, Method, Outputs, Phase, Request, flatten_phases, like
+
+_SPARE_STREAM = 2**30  # Far from those that a method takes from its key.
 
 
 class OuterLoop:
@@ -40,7 +43,8 @@ class OuterLoop:
 
     def first_state(self) -> object:
         """The shapes of the method's state."""
-        points = jnp.zeros((self._num_starts, self._task.dim), self._task.dtype)
+        starts = self._job.space.starts
+        points = jnp.zeros((1 if starts is None else len(starts), self._task.dim), self._task.dtype)
         init = functools.partial(self._method.init, self._task)
         return jax.eval_shape(init, self._key, points, points[:, 0])
 
@@ -60,8 +64,9 @@ class OuterLoop:
 
     @property
     def _num_starts(self) -> int:
-        starts = self._job.space.starts
-        return 1 if starts is None else len(starts)
+        """Those that are evaluated."""
+        starts, known = self._job.space.starts, self._job.space.known
+        return 1 if starts is None else len(starts) - (0 if known is None else len(known))
 
     def _ask_start(self, task: Task, state: RunState) -> Request:
         """The user's points or a random one, then a sample that calibrates the penalty.
@@ -83,7 +88,7 @@ class OuterLoop:
             best = jnp.where(state.verdict.samples > 0, state.verdict.x, best)
         known, is_known = jnp.tile(best, (starts, 1)), ~is_first & (record.fun < jnp.inf)
         if space.starts is not None:
-            given = space.starts
+            given = space.starts if space.known is None else space.starts[:starts]
             if space.integer is not None:
                 given = jnp.where(space.integer[None], jnp.round(given), given)
             known, is_known = jnp.where(is_first, given, known), is_known | is_first
@@ -108,9 +113,23 @@ class OuterLoop:
             )
         state, merits = self._merits(state, answers)
         points, key = request.memo
-        method = self._method.init(task, key, points, merits[: len(points)])
+        starts = self._with_known(state, key, points, merits[: len(points)])
+        method = self._method.init(task, key, *starts)
         state = state.with_search(stage=SEARCH, method=like(state.search.method, method))
         return self._searching(state)
+
+    def _with_known(
+        self, state: RunState, key: jax.Array, points: jax.Array, merits: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """A stored value may be stale, so none counts as better than the first, which is fresh."""
+        space, task = self._job.space, self._task
+        if space.known is None:
+            return points, merits
+        stored = encode(space, task, space.starts[len(points) :])
+        spare = task.sample(key_at(key, _SPARE_STREAM), len(stored))
+        stored = jnp.where((space.known < jnp.inf)[:, None], stored, spare)
+        values = jnp.maximum(zoom.seen(state, space.known), merits[0])
+        return jnp.concatenate([points, stored]), jnp.concatenate([merits, values])
 
     def _lifted(self, phase: Phase) -> Phase:
         """A phase of the method, as one of the run."""

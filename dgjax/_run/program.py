@@ -86,7 +86,8 @@ _solver_programs = weakref.WeakKeyDictionary()
 def split_job(job: Job, setting: Setting | None = None) -> tuple[Program, list[Any]]:
     """The program of a job whose functions are traced or left out, and its numbers."""
     space = job.space and dataclasses.replace(job.space, layout=Layout.of(job.space.lower))
-    leaves, treedef = jax.tree.flatten(dataclasses.replace(job, space=space, method_name=None))
+    plain = dataclasses.replace(job, space=space, method_name=None, earlier=None, logs=False)
+    leaves, treedef = jax.tree.flatten(plain)
     types = tuple((t.shape, t.dtype, t.weak_type) for t in map(jax.typeof, leaves))
     key, context = (treedef, types, setting or Setting.now()), current_context()
     if isinstance(job.functions, Traced):

@@ -17,7 +17,7 @@ from dgjax._problem.gate import Record
 from dgjax._problem.task import Task, decode
 from dgjax._problem.trees import blank, select
 from dgjax._run import noise as noises
-from dgjax._run import zoom
+from dgjax._run import progress, zoom
 from dgjax._run.constraints import Constraints
 from dgjax._run.job import Job
 from dgjax._run.noise import Replicates
@@ -129,9 +129,9 @@ class Reevaluation:
         return self._job.limits.max_evals - state.record.nfev
 
     def _is_last(self, state: RunState, has_converged: jax.Array) -> jax.Array:
-        record, stall_evals = state.record, self._job.limits.stall_evals
-        stalls = stall_evals is not None and record.nfev - record.improved_at >= stall_evals
-        return has_converged | stalls | (self._remaining(state) <= self.reserve)
+        stalls = progress.has_stalled(self._job, state.tally.progress, state.record)
+        is_last = has_converged | (self._remaining(state) <= self.reserve)
+        return is_last if stalls is None else is_last | stalls
 
     def _is_alarmed(self, state: RunState) -> jax.Array:
         """Whether a draw has met the target. Each false alarm doubles the wait for the next."""

@@ -16,7 +16,7 @@ from dgjax._problem.history import MOST_EVALS
 from dgjax._problem.loss import value_of
 from dgjax._problem.task import decode, make_task
 from dgjax._problem.trees import blank, freeze, select, thaw
-from dgjax._run import gaps, noise, zoom
+from dgjax._run import gaps, noise, progress, zoom
 from dgjax._run.job import Job
 from dgjax._run.keys import Keys
 from dgjax._run.outcome import Outcome
@@ -95,7 +95,7 @@ class Run:
             bound=number,
         )
         constraints, was_finite = task.num_constraints, jnp.zeros(self.job.sizes.total, bool)
-        may_be_noisy = self._reevaluation or self._repeats
+        may_be_noisy, method = self._reevaluation or self._repeats, blank(self.loop.first_state())
         state = RunState(
             record=gate.no_record(task.lower, constraints > 0, self.job.history_size),
             tally=Tally(
@@ -105,6 +105,7 @@ class Run:
                 value_precision=count,
                 was_finite=was_finite if task.loss or constraints else None,
                 zoom=count if task.loss == "squares" else None,
+                progress=progress.no_progress(self.job, task, method),
             ),
             verdict=verdict if may_be_noisy else None,  # type: ignore[arg-type]
             noise=noise.no_noise(task) if may_be_noisy else None,  # type: ignore[arg-type]
@@ -115,7 +116,7 @@ class Run:
                 batch=None,  # type: ignore[arg-type]
                 penalty=penalty.no_penalty(constraints, task.dtype) if constraints else None,
                 audit=self._reevaluation and self._reevaluation.blank(),
-                method=blank(self.loop.first_state()),
+                method=method,
             ),
         )
         return state.with_search(batch=self._blank_batch(state))
@@ -244,6 +245,10 @@ class Run:
             values=jnp.where(used, values, batch.values),
             outputs=None if batch.outputs is None else select(used[:, None], rows, batch.outputs),
         )
+        if before.progress is not None:
+            found = before.progress, state.record, state.search.method
+            noted = progress.noted(self.job, self.task, *found)
+            state = state._replace(tally=state.tally._replace(progress=noted))
         if before.zoom is not None:
             is_stale = (state.tally.zoom != before.zoom) & (record.nfev > 0)
             state = self._interrupted(state, is_stale, restart=True)

@@ -8,6 +8,7 @@ from dgjax._problem.gate import Record
 from dgjax._problem.history import History
 from dgjax._problem.penalty import Penalty
 from dgjax._run.noise import Noise
+from dgjax._run.progress import Progress
 from dgjax.methods.protocol import Request
 
 START, SEARCH, REVIEW, CONVERGED = range(4)
@@ -20,6 +21,7 @@ class Tally(NamedTuple):
     value_precision: jax.Array  # What values from Python have shown of their precision.
     was_finite: jax.Array | None = None  # Each residual and constraint, at any point so far.
     zoom: jax.Array | None = None  # Of squared residuals.
+    progress: Progress | None = None
 
 
 class Verdict(NamedTuple):
@@ -111,3 +113,4 @@ class Report(NamedTuple):
     history: History | None
     gaps: Any  # As `Result` has them.
     live: Any  # Whether the run can go on. `status` may already warn that nothing good was found.
+    log: Any = None  # From a compiled loop that keeps one.

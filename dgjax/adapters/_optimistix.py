@@ -85,7 +85,7 @@ class OptimistixSolver(optx.AbstractMinimiser):
         packing = Packing(jax.eval_shape(run.blank))
         paused = packing.unpack(state.run)
         evals = _STEP_EVALS_PER_VARIABLE * len(state.start)
-        advanced = advance_alone(run, paused, evals, may_be_vmapped=True)
+        advanced, _ = advance_alone(run, paused, evals, may_be_vmapped=True)
         before, after = run.report(paused), run.report(advanced)
 
         def scaled(old: jax.Array, new: jax.Array) -> jax.Array:

@@ -13,8 +13,12 @@ from dgjax.cli._usercode import loaded_files
 FAILED, BAD_INPUT = 1, 2
 _MISTAKES = (ValueError, TypeError, OSError, ImportError, SyntaxError)
 _FRAME = re.compile(r'^  File "(.*)", line \d+.*\n(?:    .*\n)*', re.MULTILINE)
-_FLAGS = re.compile(r"(?<![\w/.'-])(max_evals|stall_evals|time_limit)\b(?![./])")
-_KEYWORDS = re.compile(r'\b(resume|on_error|loss|timeout|parallel)=(?:"([\w-]+)"| )?')
+_FLAGS = re.compile(
+    r"(?<![\w/.'-])(max_evals|stall_evals|stall_tol|time_limit|warm_start|absolute_sigma)\b(?![./])"
+)
+_KEYWORDS = re.compile(
+    r'\b(resume|on_error|loss|timeout|parallel|bootstrap|nan_policy)=(?:"([\w-]+)"| )?'
+)
 _BAD_ENCODING = re.compile(r"source code.*null bytes|unicode error.*utf-8")
 _ENCODING_HINT = "Is a Python file saved as UTF-16, or in another encoding? Save it as UTF-8."
 _MEMORY = "The search does not fit in memory. Use fewer variables or seeds."

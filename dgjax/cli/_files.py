@@ -1,17 +1,20 @@
-"""`--out` and `--plot`."""
+"""`--out`, `--plot`, `--log` and `--warm-start`."""
 
 import argparse
 import os
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from dgjax import plots
 from dgjax._files import check_writable, deliver, replacing
 from dgjax._results.comparison import Comparison
+from dgjax._results.evaluations import VALUE
 from dgjax._results.extras import require
+from dgjax._results.fit import Fit
 from dgjax._results.result import Result
 
-_SUFFIXES = {"out": (".csv", ".json", ".npz"), "plot": (".png", ".pdf", ".svg")}
+_SUFFIXES = {"out": (".csv", ".json", ".npz"), "plot": (".png", ".pdf", ".svg"), "log": (".csv",)}
 
 
 def check_files(options: argparse.Namespace) -> None:
@@ -23,10 +26,15 @@ def check_files(options: argparse.Namespace) -> None:
             check_writable(path)
     if options.plot is not None:
         require("matplotlib.figure", "plot")
-    given = [name for name in ("out", "plot", "checkpoint") if getattr(options, name) is not None]
+    given = [
+        name
+        for name in (*_SUFFIXES, "checkpoint", "warm_start")
+        if getattr(options, name) is not None
+    ]
     paths = {name: os.path.abspath(getattr(options, name)) for name in given}
     if len(set(map(os.path.realpath, paths.values()))) < len(paths):
-        raise ValueError("--out, --plot and --checkpoint each need a path of their own.")
+        flags = ", ".join(f"--{name.replace('_', '-')}" for name in paths)
+        raise ValueError(f"These each need a path of their own: {flags}.")
     vars(options).update(paths)
 
 
@@ -36,6 +44,29 @@ def write_runs(path: str, runs: Result | Comparison, json: Callable[[], str]) ->
         runs.save(path)
     else:
         deliver(json() if suffix == ".json" else runs.to_csv(), path)
+
+
+def read_log_file(path: str) -> Any:
+    """As a DataFrame. With commas and points, as `--log` writes it."""
+    table = require("pandas", "pandas").read_csv(path)
+    if VALUE not in table:
+        raise ValueError(f"{path} has no column {VALUE!r}, so it is no log. It has {list(table)}.")
+    return table.set_axis(table.index + 2)  # Rows as a spreadsheet numbers them.
+
+
+def write_log(path: str | None, runs: Result | Comparison) -> None:
+    if path is not None and isinstance(runs, Result) and runs.evaluations is not None:
+        runs.evaluations.to_csv(path)
+
+
+def write_fit_plot(path: str, fit: Fit) -> None:
+    """The residuals, and any refits."""
+    columns = 1 if fit.samples is None else 2
+    figure = require("matplotlib.figure", "plot").Figure((5.5 * columns, 3.8), layout="constrained")
+    plots.residuals(fit, ax=figure.add_subplot(1, columns, 1))
+    if fit.samples is not None:
+        plots.samples(fit, ax=figure.add_subplot(1, columns, 2))
+    _save(figure, path)
 
 
 def write_plot(path: str, comparison: Comparison) -> None:
@@ -51,5 +82,9 @@ def write_plot(path: str, comparison: Comparison) -> None:
         if problem in aimed:
             ax = figure.add_subplot(rows, columns, row * columns + 2)
             plots.runtimes(comparison, problem=problem, ax=ax)
+    _save(figure, path)
+
+
+def _save(figure: Any, path: str) -> None:
     with replacing(path) as file:
         figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=120)

@@ -5,12 +5,13 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from dgjax.cli import _listings, _search
+from dgjax.cli import _fit, _listings, _search
 from dgjax.cli._errors import explain, plain_warning
 from dgjax.cli._options import parse
 
 _COMMANDS = {
     "run": _search.run,
+    "fit": _fit.fit_model,
     "compare": _search.compare_methods,
     "problems": _listings.list_problems,
     "methods": _listings.list_methods,

@@ -15,9 +15,16 @@ _PROBLEM = "a name or id from `dgjax problems`, file.py:function, or module:func
 _EXAMPLES = """examples:
   dgjax run rastrigin --shift --seeds 20
   dgjax run model.py:cost --bounds -5 5 --dim 10
-  dgjax run model.py:residuals --x0 1 0.5 2 --loss squares
+  dgjax fit model.py:residuals --x0 1 0.5 2
   dgjax run simulator.py:cost --bounds 0 1 --dim 6 --workers 8 --parallel 8
   dgjax compare rastrigin ackley --methods es-plus cma-es --plot curves.png"""
+_NOT_FOR_FITS = {
+    "shift": None,
+    "rotate": None,
+    "maximize": False,
+    "stop_at_minimum": False,
+    "tolerance": NEAR,
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -48,6 +55,10 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     run = command("run", "Minimise one problem, with one seed or many.")
     run.add_argument("problem", metavar="PROBLEM", help=_PROBLEM)
     run.add_argument("--method", default="auto", help="see `dgjax methods` (default: auto)")
+    fit = command("fit", "Fit a model to data, and report its parameters with their errors.")
+    fit.add_argument("problem", metavar="RESIDUALS", help="file.py:function, or module:function")
+    fit.add_argument("--method", default="auto", help="see `dgjax methods` (default: auto)")
+    fit.set_defaults(**_NOT_FOR_FITS)
     compare = command("compare", "Run several methods on each problem, and test which is better.")
     compare.add_argument("problems", metavar="PROBLEM", nargs="+", help=_PROBLEM)
     compare.add_argument(
@@ -59,12 +70,23 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         required=True,
         help="see `dgjax methods`",
     )
-    for sub, seeds in ((run, 1), (compare, 20)):
-        _add_problem(sub.add_argument_group("the problem").add_argument)
-        _add_search(sub.add_argument_group("the search").add_argument, seeds)
+    compare.set_defaults(log=None, warm_start=None)
+    for sub, seeds in ((run, 1), (fit, None), (compare, 20)):
+        add_problem = sub.add_argument_group("the problem").add_argument
+        add_search = sub.add_argument_group("the search").add_argument
+        _add_problem(add_problem)
+        _add_search(add_search, "until the fit has settled" if sub is fit else "10,000 a variable")
+        if seeds:
+            _add_runs(add_problem, add_search, seeds)
+        else:
+            _add_fit(add_problem, add_search)
         calling = sub.add_argument_group("functions that are not JAX code", "Each implies --host.")
         _add_calling(calling.add_argument)
-        _add_output(sub.add_argument_group("output").add_argument)
+        add_output = sub.add_argument_group("output").add_argument
+        _add_output(add_output, "the residuals" if sub is fit else "convergence and runtimes")
+        if sub is not compare:
+            add_search("--warm-start", metavar="FILE.csv", help="begin from the points of a log")
+            add_output("--log", metavar="FILE.csv", help="write every evaluation")
     command("problems", "List the built-in problems.")
     command("methods", "List the methods.")
     if not argv:
@@ -74,19 +96,9 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 
 def _add_problem(add: Any) -> None:
     many = {"nargs": "+", "action": "extend", "type": _number}
-    seeded = {"nargs": "?", "const": 0, "type": _natural, "metavar": "SEED"}
     add("--dim", type=_count, metavar="N", help="the number of variables")
     add("--bounds", **many, metavar="LOW HIGH", help="one pair for all variables, or one for each")
     add("--x0", **many, metavar="X", help="a start: one number for all variables, or one for each")
-    add("--shift", **seeded, help="move a built-in problem's minimum to a random place")
-    add("--rotate", **seeded, help="turn a built-in problem, so that its variables interact")
-    add("--maximize", action="store_true", help="seek the highest value")
-    add(
-        "--loss",
-        choices=LOSSES,
-        help="the function returns residuals: minimise the sum of their squares, the sum of their "
-        "absolute values, the largest, or the largest absolute value",
-    )
     add("--stochastic", action="store_true", help="the function is f(x, key), with a JAX key")
     add(
         "--constraint",
@@ -104,7 +116,45 @@ def _add_problem(add: Any) -> None:
     )
 
 
-def _add_search(add: Any, seeds: int) -> None:
+def _add_search(add: Any, budget: str) -> None:
+    add(
+        "--max-evals",
+        type=_count,
+        metavar="N",
+        help=f"the most evaluations in each run (default: {budget})",
+    )
+    add(
+        "--parallel",
+        type=_count,
+        metavar="W",
+        help="how many points can be evaluated at once; auto and cma-es then ask for that many",
+    )
+    add("--target", type=_number, metavar="VALUE", help="stop a run when it reaches this value")
+    add(
+        "--time-limit",
+        type=_number,
+        metavar="SECONDS",
+        help="stop after this long, for all the seeds of one method on one problem",
+    )
+    add("--stall-evals", type=_count, metavar="N", help="stop after N evaluations without a gain")
+    add("--stall-tol", type=_number, metavar="T", help="the least relative gain that counts there")
+    add("--float32", action="store_true", help="compute in float32 instead of float64")
+
+
+def _add_runs(add_problem: Any, add: Any, seeds: int) -> None:
+    """What `run` and `compare` have, and `fit` has not."""
+    seeded = {"nargs": "?", "const": 0, "type": _natural, "metavar": "SEED"}
+    add_problem("--shift", **seeded, help="move a built-in problem's minimum to a random place")
+    add_problem(
+        "--rotate", **seeded, help="turn a built-in problem, so that its variables interact"
+    )
+    add_problem("--maximize", action="store_true", help="seek the highest value")
+    add_problem(
+        "--loss",
+        choices=LOSSES,
+        help="the function returns residuals: minimise the sum of their squares, the sum of their "
+        "absolute values, the largest, the largest absolute value, or a robust sum",
+    )
     add(
         "--preset",
         metavar="paper",
@@ -119,19 +169,6 @@ def _add_search(add: Any, seeds: int) -> None:
         help=f"run seeds 0 to N - 1, or a list with commas such as 3,7 or 3, (default: {seeds})",
     )
     add(
-        "--max-evals",
-        type=_count,
-        metavar="N",
-        help="the most evaluations in each run (default: 10,000 for each variable)",
-    )
-    add(
-        "--parallel",
-        type=_count,
-        metavar="W",
-        help="how many points can be evaluated at once; auto and cma-es then ask for that many",
-    )
-    add("--target", type=_number, metavar="VALUE", help="stop a run when it reaches this value")
-    add(
         "--tolerance",
         type=_number,
         default=NEAR,
@@ -140,14 +177,19 @@ def _add_search(add: Any, seeds: int) -> None:
         "(default: %(default)s)",
     )
     add("--stop-at-minimum", action="store_true", help="stop a run near the known minimum")
+
+
+def _add_fit(add: Any, add_search: Any) -> None:
+    add("--loss", choices=LOSSES, default="squares", help="what to minimise (default: squares)")
+    add("--absolute-sigma", action="store_true", help="each residual's standard deviation is 1")
     add(
-        "--time-limit",
-        type=_number,
-        metavar="SECONDS",
-        help="stop after this long, for all the seeds of one method on one problem",
+        "--nan-policy",
+        choices=("fail", "omit"),
+        default="fail",
+        help="omit: leave out the residuals that are NaN at the start",
     )
-    add("--stall-evals", type=_count, metavar="N", help="stop after N evaluations without a gain")
-    add("--float32", action="store_true", help="compute in float32 instead of float64")
+    add("--bootstrap", type=_natural, default=0, metavar="K", help="take the errors from K refits")
+    add_search("--seed", type=_whole, default=0, metavar="S", help="of the search (default: 0)")
 
 
 def _add_calling(add: Any) -> None:
@@ -168,9 +210,9 @@ def _add_calling(add: Any) -> None:
     )
 
 
-def _add_output(add: Any) -> None:
+def _add_output(add: Any, drawn: str) -> None:
     add("--out", metavar="PATH", help="write the runs as .csv, .json, or .npz for dgjax.load")
-    add("--plot", metavar="PATH", help="draw convergence and runtimes, as .png, .pdf or .svg")
+    add("--plot", metavar="PATH", help=f"draw {drawn}, as .png, .pdf or .svg")
     add("--checkpoint", metavar="PATH", help="save here as it runs, and resume from here")
     add(
         "--resume",

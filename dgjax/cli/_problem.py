@@ -11,6 +11,7 @@ from dgjax import problems
 from dgjax._front.cases import Case, read_case
 from dgjax._problem.bounds import Box
 from dgjax._problem.host import Host, host
+from dgjax.cli._files import read_log_file
 from dgjax.cli._usercode import find, find_apart, is_reference, spans_folders
 
 _HOST_SETTINGS = ("vectorized", "workers", "timeout", "on_error")
@@ -46,7 +47,10 @@ def read_problem(word: str, options: argparse.Namespace) -> Case:
         "max_evals": options.max_evals,
         "target": options.target,
         "stall_evals": options.stall_evals,
+        "stall_tol": options.stall_tol,
         "history": True,
+        "log": options.log is not None,
+        "warm_start": options.warm_start and read_log_file(options.warm_start),
     }
     return read_case(problem, keywords, None, options.tolerance, options.stop_at_minimum)
 

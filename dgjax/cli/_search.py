@@ -16,13 +16,13 @@ from dgjax._results.comparison import Comparison
 from dgjax._results.result import Result
 from dgjax.cli import _reports
 from dgjax.cli._errors import FAILED
-from dgjax.cli._files import check_files, write_plot, write_runs
+from dgjax.cli._files import check_files, write_log, write_plot, write_runs
 from dgjax.cli._problem import read_problem
 from dgjax.cli._process import configure_jax, reserve_stdout
 
 
 def run(options: argparse.Namespace) -> int:
-    stdout = _prepare(options)
+    stdout = prepare(options)
     method = methods.get(options.method, options.preset)
     case = read_problem(options.problem, options)
     case.check(method)
@@ -41,13 +41,13 @@ def run(options: argparse.Namespace) -> int:
             stdout,
         )
 
-    return _show_even_if_stopped(
-        lambda: sweep(**case.keywords, method=method, **_shared(options)), show
+    return show_even_if_stopped(
+        lambda: sweep(**case.keywords, method=method, **_swept(options)), show
     )
 
 
 def compare_methods(options: argparse.Namespace) -> int:
-    stdout = _prepare(options)
+    stdout = prepare(options)
     labelled = {name: methods.get(name, options.preset) for name in options.methods}
     cases = [read_problem(word, options) for word in dict.fromkeys(options.problems)]
     problems = [case.keywords | {"name": case.name, "f_min": case.f_min} for case in cases]
@@ -56,12 +56,12 @@ def compare_methods(options: argparse.Namespace) -> int:
         text = _reports.comparison_text
         return _present(runs, runs, runs.to_json, lambda: text(runs), options, stdout)
 
-    return _show_even_if_stopped(
-        lambda: compare(labelled, problems, tolerance=options.tolerance, **_shared(options)), show
+    return show_even_if_stopped(
+        lambda: compare(labelled, problems, tolerance=options.tolerance, **_swept(options)), show
     )
 
 
-def _prepare(options: argparse.Namespace) -> TextIO:
+def prepare(options: argparse.Namespace) -> TextIO:
     if options.resume != "checked" and options.checkpoint is None:
         raise ValueError("--resume needs the file to resume from: give --checkpoint PATH.")
     check_files(options)
@@ -69,9 +69,12 @@ def _prepare(options: argparse.Namespace) -> TextIO:
     return reserve_stdout() if options.json else sys.stdout
 
 
-def _shared(options: argparse.Namespace) -> dict[str, Any]:
+def _swept(options: argparse.Namespace) -> dict[str, Any]:
+    return {"seeds": options.seeds} | watching(options)
+
+
+def watching(options: argparse.Namespace) -> dict[str, Any]:
     return {
-        "seeds": options.seeds,
         "time_limit": options.time_limit,
         "checkpoint": options.checkpoint,
         "resume": options.resume,
@@ -79,7 +82,7 @@ def _shared(options: argparse.Namespace) -> dict[str, Any]:
     }
 
 
-def _show_even_if_stopped(work: Callable[[], Any], show: Callable[[Any], int]) -> int:
+def show_even_if_stopped(work: Callable[[], Any], show: Callable[[Any], int]) -> int:
     try:
         runs = work()
     except BaseException as error:
@@ -103,6 +106,7 @@ def _present(
 ) -> int:
     """Saves first, in case nobody reads; prints even if saving fails. Returns the exit code."""
     try:
+        write_log(options.log, runs)
         if options.out is not None:
             write_runs(options.out, runs, json)
         if options.plot is not None:

@@ -4,6 +4,7 @@ Each function draws on `ax`, or on a new figure, and returns the axes.
 """
 
 from dgjax.plots._curves import convergence, runtimes
+from dgjax.plots._fits import residuals, samples
 from dgjax.plots._landscape import landscape
 
-__all__ = ["convergence", "landscape", "runtimes"]
+__all__ = ["convergence", "landscape", "residuals", "runtimes", "samples"]

@@ -13,6 +13,7 @@ from dgjax._checkpoint import journal
 from dgjax._checkpoint.evidence import agree, probe, reproduces
 from dgjax._checkpoint.file import Checkpoint
 from dgjax._checkpoint.journal import Journal, Sheet
+from dgjax._checkpoint.logbook import Logbook
 from dgjax._checkpoint.migrations import STATE, UNKNOWN_SIZE, Contents
 from dgjax._drivers.oversight.schedule import Schedule
 from dgjax._drivers.stepping.host import HostDriver
@@ -82,8 +83,10 @@ def journal_arrays(driver: HostDriver) -> dict[str, np.ndarray]:
 class Saver:
     """Watches a schedule. Python functions have no `probes`."""
 
-    def __init__(self, file: Checkpoint, schedule: Schedule, probes: np.ndarray | None) -> None:
-        self._file, self._schedule, self._probes = file, schedule, probes
+    def __init__(
+        self, file: Checkpoint, schedule: Schedule, probes: np.ndarray | None, book: Logbook
+    ) -> None:
+        self._file, self._schedule, self._probes, self._book = file, schedule, probes, book
         self._pace = _HOST_PACE if probes is None else _COMPILED_PACE
         self._due, self._has_news = time.monotonic() + self._pace[0], False
         self._lock = threading.Lock()
@@ -136,6 +139,7 @@ class Saver:
         extras = journal_arrays(driver) if isinstance(driver, HostDriver) else {}
         extras |= {} if self._probes is None else {"probes": self._probes}
         runs, packed = schedule.states()
+        extras |= self._book.to_arrays()  # After the states, so that it has all they have counted.
         extras["nit"] = schedule.report(schedule.table()).nit[runs]
         if driver.program is program:
             self._file.write(program, runs, packed, extras)

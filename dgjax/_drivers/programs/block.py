@@ -118,6 +118,18 @@ class Block:
         place = self.state.places[name]
         return place.after(self._starts[self.state, place.dtype]).span
 
+    def answered(self, rows: Rows, answers: jax.Array, runs: int) -> tuple[np.ndarray, ...]:
+        """For each point that the first runs want: the run, its count so far, and the two rows.
+
+        They are copies, in NumPy.
+        """
+        words, width = np.asarray(rows[0])[:runs], self.widths.answer[0]
+        (_, firsts, lasts, *_), places = wishes(words).T, np.arange(width)
+        owners, columns = np.nonzero((firsts[:, None] <= places) & (places < lasts[:, None]))
+        counts = words[owners, self.locate("record.nfev").start] + columns - firsts[owners]
+        points = words[:, self.locate(_COLUMNS)].view(self.dtype).reshape(runs, -1, width)
+        return owners, counts, points[owners, :, columns], np.asarray(answers)[owners, columns]
+
     def wish(self, rows: Rows, position: jax.Array) -> Wish:
         return Wish(*self._read(rows, position, _WISH, None))
 

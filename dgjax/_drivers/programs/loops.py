@@ -13,36 +13,48 @@ from dgjax._drivers.programs.block import IDLE, Block, Rows, Shape, Wish, wishes
 from dgjax._drivers.programs.evaluation import Widths, evaluate_alone, evaluate_together
 from dgjax._drivers.programs.rounds import answer_together, step_part
 from dgjax._problem.trees import varying_like
+from dgjax._run.log import Log, appended, no_log
 from dgjax._run.run import Run
 from dgjax._run.state import Question, Report, RunState
 from dgjax.methods._numerics.carry import Gathered, Masked
 from dgjax.methods._numerics.merging import merged, merging_kernels, undivided
 
+_Carry = tuple[Gathered[RunState], Log | None]
 
-def advance_alone(run: Run, state: RunState, evals: ArrayLike, *, may_be_vmapped: bool) -> RunState:
-    """Steps until the run ends or has used `evals` more evaluations. Pausing changes nothing."""
+
+def advance_alone(
+    run: Run, state: RunState, evals: ArrayLike, *, may_be_vmapped: bool
+) -> tuple[RunState, Log | None]:
+    """Steps until the run ends or has used `evals` more evaluations. Pausing changes nothing.
+
+    Any log has only the evaluations of this call.
+    """
     pause, widths = run.pause_after(state, evals), Widths.of(run, state)
     rare = {position for position, phase in enumerate(run.phases) if phase.rare}
     usual = set(range(len(run.phases))) - rare
 
-    def goes_on(carry: Gathered[RunState]) -> jax.Array:
-        return run.is_due(carry.state, pause)
+    def goes_on(carry: _Carry) -> jax.Array:
+        return run.is_due(carry[0].state, pause)
 
-    def is_usual(carry: Gathered[RunState]) -> jax.Array:
-        return goes_on(carry) & ~run.waits_for_rare_phase(carry.state)
+    def is_usual(carry: _Carry) -> jax.Array:
+        return goes_on(carry) & ~run.waits_for_rare_phase(carry[0].state)
 
-    def step(carry: Gathered[RunState]) -> Gathered[RunState]:
-        state = carry.state
+    def step(carry: _Carry) -> _Carry:
+        state, log = carry[0].state, carry[1]
         question = run.question(state, run.is_live(state) if may_be_vmapped else True)
         rows = evaluate_alone(run.job, widths, lambda: question)
-        return run.step(carry, question.first, question.last, rows, usual)
+        log = log and appended(run.job, log, question, rows)
+        return run.step(carry[0], question.first, question.last, rows, usual), log
 
     # Rare phases stay out of the kernel, whose compilation takes one core and grows steeply.
-    def stretch(carry: Gathered[RunState]) -> Gathered[RunState]:
+    def stretch(carry: _Carry) -> _Carry:
         loop = undivided(functools.partial(lax.while_loop, is_usual, step))
-        return run.move_on(loop(carry) if may_be_vmapped else merged(loop, carry), rare)
+        gathered, log = loop(carry) if may_be_vmapped else merged(loop, carry)
+        return run.move_on(gathered, rare), log
 
-    return lax.while_loop(goes_on, stretch, Gathered.of(run.opened(state))).state
+    log = varying_like(no_log(run.job, widths.answer[0]), state)
+    gathered, log = lax.while_loop(goes_on, stretch, (Gathered.of(run.opened(state)), log))
+    return gathered.state, log
 
 
 def solve_in_turn(run_at: Callable[[jax.Array], Run], runs: int, like: Any) -> Report:
@@ -68,7 +80,7 @@ def solve_in_turn(run_at: Callable[[jax.Array], Run], runs: int, like: Any) -> R
 
 def advance_together(
     run_at: Callable[[jax.Array], Run], states: RunState, evals: ArrayLike
-) -> RunState:
+) -> tuple[RunState, Log | None]:
     """The same for states with a leading axis. All pause when one does, so that none ever waits.
 
     A round tests two loop conditions of its own, and one more for each chunk of points.
@@ -77,7 +89,8 @@ def advance_together(
     example = run_at(runs[0])
     widths = Widths.of(example, states)
 
-    def goes_on(states: RunState) -> jax.Array:
+    def goes_on(carry: tuple[RunState, Log | None]) -> jax.Array:
+        states, _ = carry
         are_live = jax.vmap(lambda run, state: run_at(run).is_live(state))(runs, states)
         return jnp.any(are_live) & jnp.all(~are_live | (states.record.nfev < pauses))
 
@@ -88,10 +101,13 @@ def advance_together(
     def step(run: jax.Array, state: RunState, question: Question, rows: jax.Array) -> RunState:
         return run_at(run).step(Masked(state), question.first, question.last, rows).state
 
-    def play_round(states: RunState) -> RunState:
+    def play_round(carry: tuple[RunState, Log | None]) -> tuple[RunState, Log | None]:
+        states, logs = carry
         questions = jax.vmap(ask)(runs, states)
         rows = evaluate_together(lambda run: run_at(run).job, example.job, widths, questions)
-        return varying_like(jax.vmap(step)(runs, states, questions, rows), states)
+        logs = logs and jax.vmap(functools.partial(appended, example.job))(logs, questions, rows)
+        return varying_like((jax.vmap(step)(runs, states, questions, rows), logs), states)
 
+    logs = jax.vmap(lambda _: no_log(example.job, widths.answer[0]))(runs)
     with merging_kernels(False):
-        return lax.while_loop(goes_on, play_round, states)
+        return lax.while_loop(goes_on, play_round, (states, varying_like(logs, states)))

@@ -20,6 +20,7 @@ from dgjax._run.state import Report
 _ONLY = (
     "Only result.fun can be differentiated, with respect to args or values that fun closes over."
 )
+_CONSTANT = {"x": "x", "violation": "violation", "history": "history", "evaluations": "log"}
 
 
 def solve_differentiably(job: Job, identities: jax.Array) -> Report:
@@ -72,8 +73,8 @@ def _forward(loss: str | None, report: Any, objective: Any, forbidden: dict[str,
 
 
 def _backward(loss: str | None, residuals: Any, cotangent: Report) -> Any:
-    for name in ("x", "violation", "history"):
-        if not all(isinstance(c, SymbolicZero) for c in jax.tree.leaves(getattr(cotangent, name))):
+    for name, field in _CONSTANT.items():
+        if not all(isinstance(c, SymbolicZero) for c in jax.tree.leaves(getattr(cotangent, field))):
             raise TypeError(
                 f"dgjax cannot differentiate result.{name}. {_ONLY} "
                 f"To use result.{name} as a constant, pass it through jax.lax.stop_gradient."

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from dgjax._checkpoint.journal import OBJECTIVE, Journal, Name, Sheet
+from dgjax._checkpoint.logbook import Logbook
 from dgjax._drivers.stepping.driver import CutShort
 from dgjax._drivers.stepping.stepper import Asked, Machine, Outputs, Stepper
 from dgjax._drivers.workers.functions import HostFunctions
@@ -19,6 +20,7 @@ from dgjax._problem.host import Host
 from dgjax._problem.masks import FixedMask
 from dgjax._problem.task import Task
 from dgjax._run.job import Job
+from dgjax._run.log import rows_of
 from dgjax._run.packing import Packed
 from dgjax._run.padding import Sizes
 from dgjax._run.program import Program
@@ -69,12 +71,13 @@ class HostDriver:
         job: Job,
         functions: HostFunctions,
         journal: Journal,
+        book: Logbook,
         may_pad: bool = True,
         deadline: float = math.inf,
         block_size: int | None = None,
     ) -> None:
         self._job, self.functions, self.journal, self._deadline = job, functions, journal, deadline
-        self.may_pad = may_pad
+        self.book, self.may_pad = book, may_pad
         is_serial = functions.objective.workers is None
         self.block_size = block_size or (1 if is_serial else _RUNS_SHARING_WORKERS)
         self._drafts: dict[Name, Stepper] = {}
@@ -150,6 +153,7 @@ class HostDriver:
                 return sheet
             self.functions.fill([strays])
             self.journal.count_in(strays, run.nfev)
+            self.log(strays)
             run.admit(strays.points, *strays.outputs(self._sizes))
         return None
 
@@ -157,6 +161,13 @@ class HostDriver:
         self._has_answers = True
         if not (self._is_outdated or self._is_outgrown):
             run.tell(sheet.outputs(self._sizes))
+
+    def log(self, sheet: Sheet) -> None:
+        if self.book.is_open:
+            objective, constraints = sheet.outputs(self.functions.assumed_sizes())
+            rest = objective[:, :0] if constraints is None else constraints
+            rows = rows_of(self._job.loss, sheet.points, objective, rest)
+            self.book.note(sheet.run, sheet.positions, rows)
 
     def resized(self, runs: list[Stepper]) -> list[Stepper]:
         """The runs to go on with: new ones, if the drafts have served their purpose."""
@@ -167,11 +178,26 @@ class HostDriver:
         self._drafts = {}
         return self.open(np.array([run.name for run in runs], np.uint32))
 
+    def with_job(self, job: Job, run: Stepper, restarts: bool = False) -> Stepper:
+        """The run under other limits or, if its search `restarts`, from other starts."""
+        old, self._job = self.program.packing.to_named(run.packed), job
+        self._build(is_opening=False)
+        new = self.program.packing.to_named(packed := self.program.packing.zeros(1))
+        for name, leaf in new.items():
+            is_renewed = restarts and "search." in name and ".penalty." not in name
+            if not is_renewed:
+                leaf[0] = old[name]
+        if restarts and run.nfev:
+            new["tally.restarts"] += 1
+            new["tally.earlier_iterations"][0] = run.report().nit
+        return self.open(np.array([run.name], np.uint32), packed)[0]
+
     def report(self, run: Stepper) -> Report:
         """It counts the calls that the run has not been told, such as those of a cut batch."""
         calls = self.journal.beyond(run.name, run.nfev)
         if calls is None:
             return run.report()
+        self.log(calls)
         report = run.report_with(calls.points, *calls.outputs(self._sizes))
         return report._replace(live=np.asarray(len(run.points) > 0))
 
@@ -186,6 +212,7 @@ class HostDriver:
         return not self.is_draft and self.functions.sizes != self._sizes
 
     def _renewed(self, nfev: np.ndarray, x: np.ndarray) -> Packed:
+        self.book.void()
         self.journal.rewind()
         self._build(is_opening=False)
         packing = self.program.packing
@@ -229,6 +256,7 @@ class HostDriver:
         if not self.functions.fill(sheets, self._deadline) or self._is_outgrown:
             raise _Unfinished
         for sheet in sheets:
+            self.log(sheet)
             self._masks.check(sheet.tables.get(OBJECTIVE))
 
     def _build(self, is_opening: bool) -> None:

@@ -18,6 +18,7 @@ from dgjax._problem.history import MOST_EVALS
 from dgjax._problem.tracing import Traced
 from dgjax._problem.trees import varying_like
 from dgjax._run.job import Job
+from dgjax._run.log import check_room
 from dgjax._run.program import IDENTITY, Program, split_job
 from dgjax._run.run import Run
 from dgjax._run.state import Report
@@ -74,7 +75,8 @@ def _lone_solver(program: Program, may_be_vmapped: bool = False) -> Solver:
     def alone(inputs: Inputs) -> Report:
         run = program.run(inputs[:-1], inputs[-1])
         blank = varying_like(run.blank(), inputs)
-        return run.report(advance_alone(run, blank, MOST_EVALS, may_be_vmapped=may_be_vmapped))
+        state, log = advance_alone(run, blank, MOST_EVALS, may_be_vmapped=may_be_vmapped)
+        return run.report(state)._replace(log=log)
 
     return program.once(("alone", may_be_vmapped), lambda: jax.jit(alone))
 
@@ -92,6 +94,9 @@ def _block(program: Program, levels: tuple[Level, ...], is_dear: bool, inputs: I
         one = jax.eval_shape(_lone_solver(program), [*program.leaf_types, IDENTITY])
         return jax.tree.map(lambda field: jnp.zeros((*shape, *field.shape), field.dtype), one)
 
+    if (job := program.job).log_size:
+        check_room(job, runs * job.log_size, sum(job.sizes.constraints))
+
     def inputs_at(run: jax.Array) -> Inputs:
         places = list(jnp.asarray(np.indices(shape, np.int32).reshape(len(shape), runs))[:, run])
         flags = zip(*(level.is_batched for level in levels), strict=True)
@@ -103,14 +108,15 @@ def _block(program: Program, levels: tuple[Level, ...], is_dear: bool, inputs: I
         return program.run(leaves, identity)
 
     def on_cpu() -> Report:
-        if is_dear and runs >= _FEWEST_TOGETHER:
+        if is_dear and runs >= _FEWEST_TOGETHER and not job.log_size:
             return solve_in_turn(run_at, runs, inputs)
         return lax.map(lambda run: _lone_solver(program)(inputs_at(run)), jnp.arange(runs))
 
     def in_lockstep() -> Report:
         states = jax.vmap(lambda run: run_at(run).blank())(jnp.arange(runs))
-        states = advance_together(run_at, varying_like(states, inputs), MOST_EVALS)
-        return jax.vmap(lambda run, state: run_at(run).report(state))(jnp.arange(runs), states)
+        states, logs = advance_together(run_at, varying_like(states, inputs), MOST_EVALS)
+        reports = jax.vmap(lambda run, state: run_at(run).report(state))(jnp.arange(runs), states)
+        return reports._replace(log=logs)
 
     report = lax.platform_dependent(cpu=on_cpu, default=in_lockstep)
     return jax.tree.map(lambda field: field.reshape(*shape, *field.shape[1:]), report)

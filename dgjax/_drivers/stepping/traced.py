@@ -6,6 +6,7 @@ company, so it gives the same numbers.
 
 import dataclasses
 import functools
+import itertools
 import math
 import time
 from typing import Any
@@ -13,6 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from dgjax._checkpoint.logbook import Logbook
 from dgjax._drivers.programs.block import IDLE, Rows, wishes
 from dgjax._drivers.programs.compiler import has_own_level, usable_cores
 from dgjax._drivers.programs.dispatch import without_handover
@@ -23,6 +25,7 @@ from dgjax._problem.history import MOST_EVALS
 from dgjax._problem.tracing import Traced
 from dgjax._problem.trees import thaw
 from dgjax._run.job import Job, Traits
+from dgjax._run.log import rows_of
 from dgjax._run.packing import Packed
 from dgjax._run.program import split_job
 from dgjax._run.source import is_built_in
@@ -41,7 +44,9 @@ _MOST_FUSED_ROUNDS = 512  # In one call, since a function may become slower on t
 class TracedDriver:
     """Advances up to `width` runs at once, or one block that evaluates together, on any thread."""
 
-    def __init__(self, job: Job, runs: int, block_size: int, keeps_level: bool) -> None:
+    def __init__(
+        self, job: Job, runs: int, block_size: int, keeps_level: bool, book: Logbook
+    ) -> None:
         """The job's functions have been traced.
 
         If it `keeps_level`, each run gets its own share of a burst, and then waits for the others.
@@ -61,7 +66,8 @@ class TracedDriver:
             self._leaves = jax.device_put(leaves, solver.builds.device)
             pair = functools.partial(Pairing, functions, self._leaves, solver, block_size)
             self._pairing: Pairing = functions.once((solver, block_size), pair)
-        self._may_fuse, self._step_seconds = block_size == 1 and _can_fuse(job), math.inf
+        self._may_fuse = block_size == 1 and _can_fuse(job) and not book.keeps
+        self._job, self._book, self._step_seconds = job, book, math.inf
         self._forecast = Forecast(
             functions.once((solver, "losses"), Losses),
             budget=runs * int(job.limits.max_evals),
@@ -79,7 +85,8 @@ class TracedDriver:
             rows, given = solver.idle_rows(), solver.idle_rows()
         rows = solver.open(rows, self._inputs.write(given, identities, packed), runs, each)
         while evals:
-            rows, missing = without_handover(functools.partial(self._play, rows, runs, in_all))
+            play = functools.partial(self._play, rows, identities, in_all)
+            rows, missing = without_handover(play)
             if not missing:
                 break
             self._inputs.part(min(missing))
@@ -91,9 +98,10 @@ class TracedDriver:
             self._pairing.fuse_if_it_saves(self._forecast.seconds)
         return advanced
 
-    def _play(self, rows: Rows, runs: int, evals: float) -> tuple[Rows, set[int]]:
+    def _play(self, rows: Rows, identities: np.ndarray, evals: float) -> tuple[Rows, set[int]]:
         """Until all runs rest, or one wishes for a part that has yet to be loaded or compiled."""
         solver, pairing, began = self._solver, self._pairing, time.perf_counter()
+        runs = len(identities)
         position, before = Position(self._leaves, rows, solver.answers()), self._evals(rows, runs)
         if not before.all():
             pairing.note_start()
@@ -107,13 +115,17 @@ class TracedDriver:
                 if missing or not wanted or used >= evals or seconds > _LONGEST_SECONDS:
                     break
                 count, live = sum(lasts) - sum(firsts), runs - parts.count(IDLE)
-                if wanted & fused:
+                if count and self._book.is_open:
+                    position, rounds = self._play_logged(position, wanted, identities), 1
+                    used += count
+                elif wanted & fused and not self._book.is_open:
                     position, rounds = self._play_fused(position, wanted, live)
                     used = (self._evals(position.rows, runs) - before).sum()
                     fused = pairing.fused_parts  # A trial may have failed.
                 else:
                     # A run that moves on to another part waits there for the next look.
-                    rounds = _ROUNDS_PER_LOOK if self.block_size == 1 and live >= _CROWD else 1
+                    is_crowd = self.block_size == 1 and live >= _CROWD and not self._book.is_open
+                    rounds = _ROUNDS_PER_LOOK if is_crowd else 1
                     position = pairing.play_apart(position, wanted, rounds, count > 0 or rounds > 1)
                     used += rounds * count
                     calls += rounds * (1 + len(wanted)) if steps else 0  # The loop too needs one.
@@ -124,6 +136,17 @@ class TracedDriver:
             used = (self._evals(position.rows, runs) - before).sum()
             self._forecast.note(calls, int(used), seconds)
         return position.rows, missing
+
+    def _play_logged(self, position: Position, wanted: set[int], identities: Any) -> Position:
+        """One round, with a look at its points between their evaluation and the steps."""
+        position, job = self._pairing.play_apart(position, set(), 1), self._job
+        runs, places, points, outputs = self._solver.block.answered(*position[1:], len(identities))
+        objective, constraints = np.split(outputs[:, : job.sizes.total], [job.sizes.objective], 1)
+        rows, names = rows_of(job.loss, points, objective, constraints), identities.tolist()
+        edges = [*np.flatnonzero(np.diff(runs, prepend=-1)).tolist(), len(runs)]
+        for start, stop in itertools.pairwise(edges):
+            self._book.note(tuple(names[runs[start]]), places[start:stop], rows[start:stop])
+        return self._pairing.play_apart(position, wanted, 1, has_points=False)
 
     def _play_fused(self, position: Position, wanted: set[int], live: int) -> tuple[Position, int]:
         """Runs that wish for a part outside the loop get a step, and then only a short wait."""
@@ -153,7 +176,7 @@ def _can_fuse(job: Job) -> bool:
 
 
 def _ends_only_at_budget(job: Job) -> bool:
-    has_goal = job.limits.target > -np.inf or job.limits.stall_evals is not None
+    has_goal = job.limits.target > -np.inf or job.limits.stall_evals is not None or job.settles
     return not has_goal and not isinstance(thaw(job.method), LocalSearch)
 
 

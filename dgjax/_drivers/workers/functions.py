@@ -38,6 +38,7 @@ class HostFunctions:
     Attributes:
         ranges: Of each slot after the objective's.
         learned: What fills in and checks `sizes`.
+        shared: The position of the constraint that is the objective's own function, if any.
         after_call: Called whenever a sheet has gained something.
     """
 
@@ -55,11 +56,11 @@ class HostFunctions:
             read = functools.partial(reading.read_with_constraints, read)
             self.objective_slots += (1 + len(constraints), 2 + len(constraints))
             self.ranges += _RETURNED
-        self._has_warned = False
+        self._has_warned, self.shared = False, shared and shared - 1
         self.learned = SlotSizes([None if job.loss else 1, *(None for _ in self.ranges)])
         self.after_call: Callable[[], None] = lambda: None
 
-        workers = Workers(host, job.space.layout, job.functions.args, read)
+        workers = Workers(host, job.space.layout, job.functions.args, self._reader(read))
         objective = [] if is_told else [_Source(workers, self.objective_slots)]
         apart = {1 + i: c for i, c in enumerate(constraints) if 1 + i != shared}
         self._guards = [self._source(s, c) for s, c in apart.items() if c.keep_feasible]
@@ -127,6 +128,10 @@ class HostFunctions:
     def close(self) -> None:
         for source in (*self._guards, *self._later):
             source.workers.close()
+
+    def _reader(self, read: reading.Reader) -> reading.Reader:
+        """Of the objective."""
+        return read
 
     def _fill_simply(self, sheet: Sheet, deadline: float) -> bool:
         """For a lone function called here, which may take less time than a worklist's entry."""

@@ -1,5 +1,6 @@
 """Where a portfolio's local searches start, and when one is given up."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -74,11 +75,11 @@ def reviewed(
     """
     fall, gap = descent.earlier_value - descent.value, descent.value - best_value
     away = _distance(task, descent.point, best)
-    is_back = away < _BACK * descent.leap
-    ends = converged | ((gap > 0) & (is_back | (fall < _SLOWEST_PACE * gap)))
+    returns = away < _BACK * descent.leap
+    ends = converged | ((gap > 0) & (returns | (fall < _SLOWEST_PACE * gap)))
     was_hop = (descent.hop > 0) & ~_hops_next(descent) & (descent.leap > 0)
     is_level = ~is_clearly_below(task, best_value, descent.value)
-    hop = descent.hop * jnp.where(is_back | is_level, _HOP_GROWTH, _HOP_SHRINKAGE)
+    hop = descent.hop * jnp.where(returns | is_level, _HOP_GROWTH, _HOP_SHRINKAGE)
     hop = jnp.clip(hop, _SHORTEST_HOP, _LONGEST_HOP)
     value = jnp.where(ends, jnp.inf, descent.value)
     return descent._replace(
@@ -86,6 +87,12 @@ def reviewed(
         earlier_value=value,
         hop=jnp.where(was_hop & ends & (away > 0), hop, descent.hop),
     )
+
+
+def is_back(task: Task, descent: Descent, best: jax.Array) -> jax.Array:
+    """Also for descents with a leading axis."""
+    away = jnp.vectorize(functools.partial(_distance, task), signature="(n),(n)->()")
+    return away(descent.point, best) < _BACK * descent.leap
 
 
 def _hops_next(descent: Descent) -> jax.Array:

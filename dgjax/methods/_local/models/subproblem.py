@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from dgjax._problem.loss import SMOOTH
 from dgjax._problem.task import Task
 from dgjax.methods._local.models.model import Merit, Model, is_free, num_terms
 from dgjax.methods._numerics import hinges
@@ -19,7 +20,7 @@ def length(task: Task, step: jax.Array) -> jax.Array:
 
 def _is_round(task: Task) -> bool:
     """A box would send a poorly determined least-squares step to one of its corners."""
-    return task.loss == "squares" and not task.num_constraints
+    return task.loss in SMOOTH and not task.num_constraints
 
 
 def best_step(
@@ -47,7 +48,7 @@ def best_step(
     if task.loss is None:
         step, found = hinges.solve(program._replace(slope=program.slope + slopes[0]), needed)
         return step, jnp.append(jnp.ones_like(terms), found)
-    if task.loss == "squares":
+    if task.loss in SMOOTH:
         step, found = _squares_step(task, program, terms, slopes, radius, needed)
         return step, jnp.append(2 * (terms + slopes @ step), found)
     if task.loss == "abs":

@@ -1,0 +1,110 @@
+"""The user's function with some residuals left out, or with random weights on them."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dgjax._fitting.setup import Array
+from dgjax._problem import reading
+from dgjax._problem.arrays import numpy_for
+from dgjax._problem.functions import Functions
+from dgjax._problem.host import Host
+from dgjax._problem.loss import SMOOTH, as_squares
+from dgjax._run.job import Job
+
+_STREAM = 2**31 + 4  # Apart from those of a run.
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Adjusted:
+    """If it `is_weighted`, its last argument has the weights, and a smooth loss is now squares."""
+
+    fun: Callable[..., Any]
+    kept: Array
+    loss: str
+    is_weighted: bool
+    host: Host | None  # How Python calls it, without the function and the workers.
+    is_constraint: bool  # Too.
+
+    def __call__(self, x: Any, *args: Any) -> Any:
+        returned = self.fun(x, *args[: len(args) - self.is_weighted])
+        weights = args[-1] if self.is_weighted else None
+        if (host := self.host) is None:
+            with jax.numpy_dtype_promotion("standard"):
+                flat = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(returned)])
+                return self._adjusted(flat.astype(jnp.result_type(flat, float)), weights, jnp)
+        rest: Any = (returned,) * self.is_constraint
+        has_rest = host.constraints and isinstance(returned, tuple | list)
+        if has_rest or (self.is_constraint and _is_pair(returned)):
+            returned, *rest = returned
+        rows = len(jax.tree.leaves(x)[0]) if host.vectorized else None
+        [table] = (
+            reading.read_forgiving(reading.read_vector, returned, rows)
+            if rows and host.on_error == "nan"
+            else reading.read_vector(returned, rows)
+        )
+        if table.shape[1] == len(self.kept):  # Any other has failed.
+            with np.errstate(all="ignore"):
+                table = self._adjusted(table.astype(float), weights, np)
+        table = table if host.vectorized else table[0]
+        return (table, *rest) if rest and not (self.is_constraint and self.is_weighted) else table
+
+    def _adjusted(self, residuals: Any, weights: Any, xp: Any) -> Any:
+        filling = residuals[..., xp.argmax(self.kept), None] if self.loss == "max" else 0
+        residuals = xp.where(self.kept, residuals, filling)
+        if weights is None:
+            return residuals
+        weights = xp.sqrt(weights) if self.loss in SMOOTH else weights
+        return weights.astype(residuals.dtype) * as_squares(self.loss, residuals, xp)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Second:
+    """The constraint of a function that returns it beside the residuals."""
+
+    fun: Callable[..., Any]
+
+    def __call__(self, *args: Any) -> Any:
+        return returned[1] if _is_pair(returned := self.fun(*args)) else returned
+
+
+def adjusted(job: Job, kept: Array, is_weighted: bool, shared: int | None = None) -> Job:
+    """`shared` is the position of a Python constraint that is the objective's own function."""
+    functions, loss = job.functions, job.loss
+    assert isinstance(functions, Functions) and loss
+    constraints, fun = list(functions.constraints), functions.fun
+    if any(isinstance(f, Host) for f in (fun, *(c.fun for c in constraints))):
+        host = fun if isinstance(fun, Host) else Host(fun)
+        manner = dataclasses.replace(host, fun=len, workers=None)
+        if is_weighted and shared is not None:  # Only the objective gets the weights.
+            second = dataclasses.replace(host, fun=_Second(host.fun))
+            constraints[shared] = dataclasses.replace(constraints[shared], fun=second)
+        fun = _Adjusted(host.fun, kept, loss, is_weighted, manner, shared is not None)
+        fun = dataclasses.replace(host, fun=fun)
+        if shared is not None and not is_weighted:
+            constraints[shared] = dataclasses.replace(constraints[shared], fun=fun)
+    else:
+        fun = _Adjusted(fun, kept, loss, is_weighted, None, False)
+    loss = "squares" if is_weighted and loss in SMOOTH else loss
+    functions = Functions(fun, functions.args, tuple(constraints))
+    return dataclasses.replace(job, functions=functions, loss=loss)
+
+
+def random_weights(identity: Array, refits: int, kept: Array, dof: Array, dtype: Any) -> Array:
+    """A row for each refit: Rubin's exponential weights, spread a little more for a small `dof`.
+
+    The residuals of a fit are smaller than the errors behind them, by as much.
+    """
+    key = jax.random.fold_in(jax.random.wrap_key_data(identity[:2], impl="threefry2x32"), _STREAM)
+    xp = numpy_for(identity, kept, dof)
+    draws = xp.asarray(jax.random.exponential(key, (refits, len(kept)), jnp.float32), dtype)
+    power = xp.minimum(xp.sum(kept) / xp.maximum(dof, 1), 2).astype(dtype)
+    return xp.maximum(draws, np.finfo(np.float32).eps) ** power
+
+
+def _is_pair(returned: Any) -> bool:
+    return isinstance(returned, tuple) and len(returned) == 2

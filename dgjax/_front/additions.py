@@ -1,0 +1,123 @@
+"""The points that were added to an `Optimizer`, and how its run comes to use them.
+
+A run learns only from what it evaluates. So it is handed the best added point as if it had asked,
+and those evaluations are free: its budget grows by them, and its result leaves them out.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+
+import numpy as np
+
+from dgjax._checkpoint import journal
+from dgjax._checkpoint.journal import Sheet
+from dgjax._drivers.stepping.host import HostDriver
+from dgjax._drivers.stepping.stepper import Stepper
+from dgjax._drivers.workers.functions import HostFunctions
+from dgjax._problem.constraints import spread_ranges
+from dgjax._problem.earlier import Earlier, seeded, violations_of
+from dgjax._problem.loss import value_of
+from dgjax._run.job import Job
+from dgjax._run.state import Report
+
+_PREFIX = "added"
+_COLUMNS = "points", "values", "violations"
+
+
+class Additions:
+    """`job` is the optimiser's own, without them."""
+
+    def __init__(self, job: Job) -> None:
+        self._job, self._sign, dim = job, -1 if job.maximize else 1, job.space.layout.size
+        self._table = Earlier(np.empty((0, dim)), np.empty(0), np.empty(0))
+        self._in_use = 0  # Rows of the table that seed the present search.
+        self._free: list[int] = []  # Positions in the run's count.
+        self._news: Sheet | None = None  # The best of the table, if the run has yet to see it.
+
+    @property
+    def job(self) -> Job:
+        """As the run has it."""
+        job, limits = self._job, self._job.limits
+        limits = limits._replace(max_evals=np.int32(limits.max_evals + len(self._free)))
+        space = seeded(job.space, self._known(self._in_use)) if self._in_use else job.space
+        return dataclasses.replace(job, limits=limits, space=space)
+
+    @property
+    def has_news(self) -> bool:
+        return self._news is not None
+
+    def enter(self, sheet: Sheet, functions: HostFunctions) -> None:
+        """Takes a complete sheet."""
+        job, sizes = self._job, functions.assumed_sizes()
+        objective, constraints = sheet.outputs(sizes)
+        assert constraints is not None
+        allowed = spread_ranges(functions.ranges, sizes[1:], np.float64)
+        violations = violations_of(constraints, allowed, job.equality_tol, sheet.points.dtype)
+        with np.errstate(all="ignore"):
+            values = self._sign * value_of(job.loss, objective.astype(float), np)
+        earlier = len(self._table.values)
+        self._table = self._table.join(Earlier(sheet.points, values, violations))
+        if len(ranking := self._table.ranking) and ranking[0] >= earlier:
+            self._news = sheet.take([ranking[0] - earlier])
+
+    def taken_in(self, driver: HostDriver, run: Stepper) -> Stepper:
+        """The run to go on with, between two batches. It begins again from a new best point."""
+        news, self._news, rows = self._news, None, len(self._table.values)
+        assert news is not None
+        if run.nfev and not self._beats(run.report()):
+            return run
+        if run.nfev:
+            self._free.append(run.nfev)
+            run = driver.with_job(self.job, run)
+            run.admit(news.points, *news.outputs(driver.functions.assumed_sizes()))
+        self._in_use, known = rows, self._known(rows)
+        if run.nfev or np.array_equal(known.points[known.ranking[:1]], news.points):
+            self._free.append(run.nfev)
+            driver.journal.hold(dataclasses.replace(news, positions=np.array([run.nfev])))
+            driver.book.check_first = None
+        return driver.with_job(self.job, run, restarts=True)
+
+    def reported(self, driver: HostDriver, run: Stepper) -> Report:
+        """The run's report without the free evaluations, and with any news that beats it."""
+        report, free = driver.report(run), len(self._free)
+        driver.book.erase(run.name, self._free)
+        if self._news is not None and self._beats(report):
+            best, dtype = self._table.ranking[0], report.fun.dtype
+            value, violation = self._table.values[best], self._table.violations[best]
+            report = report._replace(
+                x=self._news.points[0],
+                fun=np.asarray(self._sign * value, dtype),
+                violation=np.asarray(violation, dtype),
+                success=np.asarray(violation == 0),
+            )
+        if not free:
+            return report
+        if (history := report.history) is not None:
+            earlier = np.searchsorted(self._free, history.nfev).astype(np.int32)
+            report = report._replace(history=history._replace(nfev=history.nfev - earlier))
+        return report._replace(nfev=np.asarray(report.nfev - free, np.int32))
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        if not len(self._table.values):
+            return {}
+        arrays = {name: getattr(self._table, name) for name in _COLUMNS}
+        arrays |= {"in_use": np.array(self._in_use), "free": np.array(self._free, int)}
+        news = journal.to_arrays(f"{_PREFIX}-news", [self._news] if self._news else [])
+        return {f"{_PREFIX}/{name}": array for name, array in arrays.items()} | news
+
+    def restore(self, arrays: Mapping[str, np.ndarray], slots: int) -> None:
+        if f"{_PREFIX}/points" in arrays:
+            self._table = Earlier(*(arrays[f"{_PREFIX}/{name}"] for name in _COLUMNS))  # type: ignore[arg-type]
+            self._in_use = int(arrays[f"{_PREFIX}/in_use"])
+            self._free = arrays[f"{_PREFIX}/free"].tolist()
+            self._news = next(iter(journal.from_arrays(f"{_PREFIX}-news", arrays, slots)), None)
+
+    def _known(self, rows: int) -> Earlier:
+        """The first rows of the table, after any warm start."""
+        own = Earlier(*(getattr(self._table, name)[:rows] for name in _COLUMNS))
+        return own if self._job.earlier is None else self._job.earlier.join(own)
+
+    def _beats(self, report: Report) -> bool:
+        best, has_value = self._table.ranking[0], self._sign * report.fun < np.inf
+        ours = self._table.violations[best], self._table.values[best]
+        return not has_value or ours < (report.violation, self._sign * report.fun)

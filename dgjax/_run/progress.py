@@ -17,10 +17,12 @@ from dgjax.methods._hybrids.multistart import MultistartState
 # Tuned on the fits of experiments/error_bars.py, as is all of a fit's rule.
 _TOLERANCE_POWER = 0.6  # Of eps: the least relative gain that counts.
 _LEVEL = 1e-3  # Values within this share of each other are of one minimum, or of its twin.
-_RIVAL = 4.0  # So is a start that ends elsewhere, if it is within this many times the best of it.
+_MOVE = 1e-3  # In widths. A gain without such a move is the luck of rounding.
+_RIVAL = 10.0  # Another minimum is one, if it is above the best by less than this many times that.
+_PAUSE, _SURPRISE = 8, 2  # A clear gain after so many (n + 1) evaluations adds this much doubt.
 # Evaluations without a gain, over n + 1, as the doubt rises from -2. A start that ends at a rival
-# raises the doubt, and one that comes back to the best point lowers it.
-_PATIENCE, _SURE = (10, 25, 50, 120, 400, 1000), -2
+# raises the doubt by 1, and one that comes back to the best point lowers it by 1.
+_PATIENCE, _SURE = (8, 20, 60, 200, 500, 1000), -2
 _UNTESTED = 2  # The doubt of a method that has no further starts.
 _ROWS_PER_VARIABLE = 4  # Wider rounds get more patience, so that it lasts some rounds.
 
@@ -33,6 +35,8 @@ class Starts(NamedTuple):
     are_back: jax.Array
     have_gained: jax.Array  # Then the best point may be their own.
     doubt: jax.Array
+    moved_at: jax.Array  # The count at the last clear gain,
+    moved_to: jax.Array  # and its point, in the method's coordinates.
 
 
 class Progress(NamedTuple):
@@ -50,7 +54,9 @@ def no_progress(job: Job, task: Task, method_state: Any) -> Progress | None:
     count, number, starts = jnp.int32(0), jnp.zeros((), task.dtype), None
     if job.settles and (search := _multistart(method_state)):
         no = jnp.zeros(search.starts.shape, bool)
-        starts = Starts(no.astype(jnp.int32), no.astype(task.dtype), no, no, count)
+        starts = Starts(
+            no.astype(jnp.int32), no.astype(task.dtype), no, no, count, count, 0 * task.width
+        )
     return Progress(count, number, number, starts)
 
 
@@ -70,7 +76,7 @@ def noted(job: Job, task: Task, progress: Progress, record: Record, method_state
     gains = changes_by(task.eps**_TOLERANCE_POWER if job.settles else job.limits.stall_tol)
     starts = progress.starts
     if starts is not None:
-        starts = _judged(task, starts, method_state, record.fun, gains & changes_by(_LEVEL))
+        starts = _judged(job, task, starts, method_state, record, gains & changes_by(_LEVEL))
     return Progress(
         at=jnp.where(gains, record.improved_at, progress.at),
         fun=jnp.where(gains, record.fun, progress.fun),
@@ -91,15 +97,20 @@ def has_stalled(job: Job, progress: Progress | None, record: Record) -> jax.Arra
     doubt = _UNTESTED if progress.starts is None else progress.starts.doubt
     is_found = (record.fun < jnp.inf) & (progress.violation == 0)
     place = jnp.where(is_found, jnp.clip(doubt - _SURE, 0, len(_PATIENCE) - 1), len(_PATIENCE) - 1)
-    unit = max(len(record.x) + 1, (job.parallel or 1) // _ROWS_PER_VARIABLE)
-    return record.nfev - since >= unit * jnp.asarray(_PATIENCE, jnp.int32)[place]
+    return record.nfev - since >= _unit(job) * jnp.asarray(_PATIENCE, jnp.int32)[place]
+
+
+def _unit(job: Job) -> int:
+    return max(len(job.space.lower) + 1, (job.parallel or 1) // _ROWS_PER_VARIABLE)
 
 
 def _judged(
-    task: Task, seen: Starts, method_state: Any, best: jax.Array, has_gained: jax.Array
+    job: Job, task: Task, seen: Starts, method_state: Any, record: Record, is_clear: jax.Array
 ) -> Starts:
-    search = _multistart(method_state)
+    search, best, point = _multistart(method_state), record.fun, task.from_user(record.x)
     assert search
+    has_gained = is_clear & jnp.any(jnp.abs(point - seen.moved_to) > _MOVE * task.width)
+    is_late = record.nfev - seen.moved_at > _PAUSE * _unit(job)
     descent, is_same = search.descent, search.starts == seen.numbers
     has_ended = (seen.values < jnp.inf) & (~is_same | (descent.value == jnp.inf))
     counts, gap = has_ended & ~seen.have_gained & (seen.numbers > 0), seen.values - best
@@ -110,8 +121,12 @@ def _judged(
         numbers=search.starts,
         values=descent.value,
         are_back=descents.is_back(task, descent, search.best),
-        have_gained=(is_same & seen.have_gained) | has_gained | (descent.leap == 0),
-        doubt=jnp.where(has_gained, jnp.maximum(doubt, 0), doubt),
+        have_gained=(is_same & seen.have_gained) | is_clear | (descent.leap == 0),
+        doubt=jnp.where(
+            has_gained, jnp.maximum(doubt, 0) + _SURPRISE * is_late.astype(jnp.int32), doubt
+        ),
+        moved_at=jnp.where(has_gained, record.nfev, seen.moved_at),
+        moved_to=jnp.where(has_gained, point, seen.moved_to),
     )
 
 

@@ -66,7 +66,9 @@ def accelerator_loops(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
     """The loops and branches whose conditions a GPU's host must test. A scan has none."""
     for equation in jaxpr.eqns:
         inner = list(core.jaxprs_in_params(equation.params))
-        if platforms := equation.params.get("branches_platforms"):
+        if deferred := equation.params.get("deferred"):
+            inner = [jax.make_jaxpr(deferred.flat)(*(v.aval for v in equation.invars)).jaxpr]
+        elif platforms := equation.params.get("branches_platforms"):
             inner = [next(j for j, p in zip(inner, platforms, strict=True) if not p or "cuda" in p)]
         elif equation.primitive.name in ("while", "cond"):
             yield equation

@@ -13,6 +13,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from dgjax._drivers.programs.loops import advance_alone, advance_together, solve_in_turn
+from dgjax._drivers.stepping.deferred import Deferred, can_defer
 from dgjax._drivers.stepping.shards import Inputs, by_device, needs_plain_vmap, unless_split
 from dgjax._problem.history import MOST_EVALS
 from dgjax._problem.tracing import Traced
@@ -44,7 +45,8 @@ def solve(job: Job, identity: jax.Array) -> Report:
     code = job.functions.code
     if needs_plain_vmap(code):
         return _lone_solver(program, may_be_vmapped=True)([*leaves, identity])
-    is_dear = code.steps >= _DEAR_STEPS
+    # Runs that share their evaluations keep no log.
+    is_dear, defers = code.steps >= _DEAR_STEPS and not job.log_size, can_defer(code)
 
     # No rule goes inside a jit that the program keeps: JAX's cache would then keep both for good.
     def with_rule(fun: Solver, levels: tuple[Level, ...]) -> Solver:
@@ -59,7 +61,7 @@ def solve(job: Job, identity: jax.Array) -> Report:
 
         def widened(is_batched: list[bool], size: int, inputs: Inputs) -> Report:
             wider = Level(size, tuple(is_batched)), *levels
-            block = functools.partial(_block, program, wider, is_dear)
+            block = functools.partial(_block, program, wider, is_dear, defers)
             whole: Solver = program.once(wider, lambda: jax.jit(block))
             if not code.jaxpr.effects:  # They would take place in both forms.
                 plain = functools.partial(_batched_by_jax, program, wider)
@@ -68,7 +70,22 @@ def solve(job: Job, identity: jax.Array) -> Report:
 
         return batchable
 
-    return with_rule(_lone_solver(program), ())([*leaves, identity])
+    lone = _lone_solver(program)
+    if is_dear and defers:  # A block of cheaper runs is made of lone ones.
+        deferred = functools.partial(Deferred, lone, _report_types(program, True), program.setting)
+        lone = program.once("deferred", deferred)
+    return with_rule(lone, ())([*leaves, identity])
+
+
+def _report_types(program: Program, is_dear: bool) -> Report:
+    """Of one run, from as little tracing as is not needed anyway."""
+
+    def blank(inputs: Inputs) -> Report:
+        run = program.run(inputs[:-1], inputs[-1])
+        return run.report(run.blank())
+
+    solver, inputs = blank if is_dear else _lone_solver(program), [*program.leaf_types, IDENTITY]
+    return program.once("report types", lambda: jax.eval_shape(solver, inputs))
 
 
 def _lone_solver(program: Program, may_be_vmapped: bool = False) -> Solver:
@@ -88,35 +105,43 @@ def _batched_by_jax(program: Program, levels: tuple[Level, ...], inputs: Inputs)
     return solver(inputs)
 
 
-def _block(program: Program, levels: tuple[Level, ...], is_dear: bool, inputs: Inputs) -> Report:
+def _block(
+    program: Program, levels: tuple[Level, ...], is_dear: bool, defers: bool, inputs: Inputs
+) -> Report:
     shape = tuple(level.size for level in levels)
     if not (runs := math.prod(shape)):
-        one = jax.eval_shape(_lone_solver(program), [*program.leaf_types, IDENTITY])
+        one = _report_types(program, is_dear)
         return jax.tree.map(lambda field: jnp.zeros((*shape, *field.shape), field.dtype), one)
 
     if (job := program.job).log_size:
         check_room(job, runs * job.log_size, sum(job.sizes.constraints))
 
-    def inputs_at(run: jax.Array) -> Inputs:
+    def inputs_at(inputs: Inputs, run: jax.Array) -> Inputs:
         places = list(jnp.asarray(np.indices(shape, np.int32).reshape(len(shape), runs))[:, run])
         flags = zip(*(level.is_batched for level in levels), strict=True)
         pairs = zip(inputs, flags, strict=True)
         return [array[tuple(itertools.compress(places, own))] for array, own in pairs]
 
-    def run_at(run: jax.Array) -> Run:
-        *leaves, identity = inputs_at(run)
+    def run_of(inputs: Inputs, run: jax.Array) -> Run:
+        *leaves, identity = inputs_at(inputs, run)
         return program.run(leaves, identity)
 
-    def on_cpu() -> Report:
-        if is_dear and runs >= _FEWEST_TOGETHER and not job.log_size:
-            return solve_in_turn(run_at, runs, inputs)
-        return lax.map(lambda run: _lone_solver(program)(inputs_at(run)), jnp.arange(runs))
+    def on_cpu(inputs: Inputs) -> Report:
+        if is_dear and runs >= _FEWEST_TOGETHER:
+            return solve_in_turn(functools.partial(run_of, inputs), runs, inputs)
+        return lax.map(lambda run: _lone_solver(program)(inputs_at(inputs, run)), jnp.arange(runs))
 
-    def in_lockstep() -> Report:
+    def in_lockstep(inputs: Inputs) -> Report:
+        run_at = functools.partial(run_of, inputs)
         states = jax.vmap(lambda run: run_at(run).blank())(jnp.arange(runs))
         states, logs = advance_together(run_at, varying_like(states, inputs), MOST_EVALS)
         reports = jax.vmap(lambda run, state: run_at(run).report(state))(jnp.arange(runs), states)
         return reports._replace(log=logs)
 
-    report = lax.platform_dependent(cpu=on_cpu, default=in_lockstep)
+    elsewhere: Solver = in_lockstep
+    if defers:
+        one = _report_types(program, is_dear)
+        like = jax.tree.map(lambda a: jax.ShapeDtypeStruct((runs, *a.shape), a.dtype), one)
+        elsewhere = Deferred(in_lockstep, like, program.setting)
+    report = lax.platform_dependent(inputs, cpu=on_cpu, default=elsewhere)
     return jax.tree.map(lambda field: field.reshape(*shape, *field.shape[1:]), report)

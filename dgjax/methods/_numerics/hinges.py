@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve
 
 from dgjax._problem.trees import select, varying_like
+from dgjax.methods._numerics.triangular import solve_factored, triangle
 
 _MOST_ITERATIONS = 40  # It usually takes 6 to 15.
 _TOLERANCE = 1e-7  # On the duality gap, as a fraction of the fall from 0.
@@ -47,11 +47,6 @@ class _Iterate(NamedTuple):
     z: jax.Array
     slacks: jax.Array  # The excess minus the clearance is how far the row is beyond its limit.
     duals: jax.Array  # Each pair sums to 1. The first is the share of the weight that is felt.
-
-
-def triangle(*blocks: jax.Array) -> jax.Array:
-    """A triangular R for which R'R is the sum of each block's B'B."""
-    return jnp.linalg.qr(jnp.concatenate(blocks), mode="r")
 
 
 def solve(
@@ -145,7 +140,7 @@ def _step(unit: QuadraticProgram, now: _Iterate) -> _Iterate:
         """The change that would make each slack times its dual equal to `products`."""
         wish = products / duals - slacks
         pushed = duals[0] + stiffness * (wish[0] - wish[1])
-        dz = -cho_solve((factor, False), gradient + (pushed[0] - pushed[1]) @ rows)
+        dz = -solve_factored(factor, gradient + (pushed[0] - pushed[1]) @ rows)
         along = rows @ dz
         felt = stiffness * (jnp.stack([along, -along]) + wish[0] - wish[1])
         change = jnp.stack([felt, -felt])

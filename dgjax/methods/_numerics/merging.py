@@ -159,10 +159,20 @@ def _cpu_equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
 
 def _fits(equation: core.JaxprEqn) -> bool:
     name, types = equation.primitive.name, [v.aval for v in (*equation.invars, *equation.outvars)]
+    if name == "dot_general":
+        return _is_own_small_product(equation)
     if _may_merge.get() and not re.search(_LIBRARY_FLAGS, os.environ.get("XLA_FLAGS", "")):
         return name in _MOVES or name in _COMPUTATIONS  # Our own programs use neither.
     most = _LARGEST_MOVED if name in _MOVES else _LARGEST_COMPUTED if name in _COMPUTATIONS else -1
     return all(math.prod(t.shape) <= most for t in types)  # type: ignore[attr-defined]
+
+
+def _is_own_small_product(equation: core.JaxprEqn) -> bool:
+    """With a vector, and at a method's precision. XLA hands any other to a library."""
+    types: list[Any] = [variable.aval for variable in equation.invars]
+    is_small = min(t.ndim for t in types) == 1 and max(t.size for t in types) <= _LARGEST_COMPUTED
+    is_plain = all(t.dtype in (np.float32, np.float64) and t.ndim <= 2 for t in types)
+    return is_small and is_plain and equation.params["precision"] == (lax.Precision.HIGHEST,) * 2
 
 
 def _carried(jaxpr: core.Jaxpr) -> list[Any]:

@@ -1,4 +1,4 @@
-"""Cholesky factors and triangular solves.
+"""Cholesky and QR factors, and triangular solves.
 
 On a CPU small ones are plain loops: a call into LAPACK would keep a run from being one kernel.
 """
@@ -11,6 +11,7 @@ from dgjax._problem.trees import varying_like
 from dgjax.methods._numerics.kernels import LONGEST_FUSED_SUM
 
 _LARGEST_LOOPED = LONGEST_FUSED_SUM
+_MOST_LOOPED_PRODUCTS = 8000  # Beyond that LAPACK is so much quicker that it repays the calls.
 
 
 def cholesky(matrix: jax.Array) -> jax.Array:
@@ -31,6 +32,42 @@ def cholesky(matrix: jax.Array) -> jax.Array:
     if len(matrix) > _LARGEST_LOOPED:
         return by_library(matrix)
     return lax.platform_dependent(matrix, cpu=by_loop, default=by_library)
+
+
+def triangle(*blocks: jax.Array) -> jax.Array:
+    """A triangular R for which R'R is the sum of each block's B'B."""
+    matrix = jnp.concatenate(blocks)
+    count = matrix.shape[1]
+    places = lax.iota(jnp.int32, count)
+
+    def project(
+        pivot: jax.Array, carry: tuple[jax.Array, jax.Array]
+    ) -> tuple[jax.Array, jax.Array]:
+        """Modified Gram-Schmidt, whose R is as good as Householder's."""
+        columns, factor = carry
+        column = _row(columns, pivot)
+        products = jnp.sum(columns * column[None], axis=1)
+        square = _row(products, pivot)
+        shares = jnp.where((places >= pivot) & (square != 0), products / square, 0)
+        factor = jnp.where((places == pivot)[:, None], (shares * jnp.sqrt(square))[None], factor)
+        return columns - shares[:, None] * column[None], factor
+
+    def by_loop(matrix: jax.Array) -> jax.Array:
+        sizes = jnp.maximum(jnp.max(jnp.abs(matrix), axis=0), jnp.finfo(matrix.dtype).tiny)[None]
+        first = (matrix / sizes).T, varying_like(jnp.zeros((count, count), matrix.dtype), matrix)
+        return lax.fori_loop(jnp.int32(0), jnp.int32(count), project, first)[1] * sizes
+
+    def by_library(matrix: jax.Array) -> jax.Array:
+        return jnp.linalg.qr(matrix, mode="r")
+
+    if count * matrix.size > _MOST_LOOPED_PRODUCTS:
+        return by_library(matrix)
+    return lax.platform_dependent(matrix, cpu=by_loop, default=by_library)
+
+
+def solve_factored(factor: jax.Array, vector: jax.Array) -> jax.Array:
+    """The x with `factor.T @ factor @ x == vector`, for an upper triangular factor."""
+    return solve_lower(factor[::-1, ::-1], solve_lower(factor.T, vector)[::-1])[::-1]
 
 
 def solve_lower(factor: jax.Array, vector: jax.Array) -> jax.Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from dgjax._problem.task import Task
 from dgjax.methods._local.metric import fitted_root
 from dgjax.methods._local.models.model import Model, num_terms
-from dgjax.methods._numerics.hinges import triangle
+from dgjax.methods._numerics.triangular import triangle
 
 _DAMPING = 0.2  # Powell's: the least share of its curvature that a direction keeps in one update.
 

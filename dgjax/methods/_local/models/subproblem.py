@@ -6,11 +6,13 @@ from jax import lax
 
 from dgjax._problem.loss import SMOOTH
 from dgjax._problem.task import Task
+from dgjax._problem.trees import varying_like
 from dgjax.methods._local.models.model import Merit, Model, is_free, num_terms
 from dgjax.methods._numerics import hinges
-from dgjax.methods._numerics.hinges import Hinges, QuadraticProgram, triangle
+from dgjax.methods._numerics.hinges import Hinges, QuadraticProgram
+from dgjax.methods._numerics.triangular import solve_factored, solve_lower, triangle
 
-_SECULAR_STEPS = 6  # Newton's method on the damping, which need not be exact.
+_SECULAR_STEPS, _LONGEST = 8, 1.001  # Newton's method on the damping, which need not be exact.
 
 
 def length(task: Task, step: jax.Array) -> jax.Array:
@@ -112,20 +114,21 @@ def _levenberg_marquardt(
     eps = float(jnp.finfo(task.dtype).eps)
     is_held = jnp.where(program.slope > 0, program.lower, program.upper) == 0
     width = jnp.where(is_held, 0, task.width)
-    # LAPACK may never return from a matrix that is not finite.
-    _, sizes, axes = jnp.linalg.svd(jnp.nan_to_num(program.root * width[None], posinf=0, neginf=0))
-    top = jnp.where(sizes[0] > 0, sizes[0], 1)
-    curvatures, slope = (sizes / top) ** 2, axes @ (program.slope * width / top) / top / radius
+    root = jnp.nan_to_num(program.root * width[None], posinf=0, neginf=0)
+    top = jnp.where(jnp.any(root != 0), jnp.max(jnp.abs(root)), 1)
+    root, slope = root / top, program.slope * width / top / top / radius
 
-    def raised(_: int, damping: jax.Array) -> jax.Array:
+    def raised(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         """From below, Newton's method on 1 / length rises to its root without passing it."""
-        step = slope / (curvatures + damping)
-        square = step @ step
-        rise = (jnp.sqrt(square) - 1) * square / (step @ (step / (curvatures + damping)))
-        return damping + jnp.where(square > 1, rise, 0)
+        _, _, damping, left = carry
+        factor = triangle(root, jnp.sqrt(damping) * jnp.eye(task.dim, dtype=task.dtype))
+        step = solve_factored(factor, slope)
+        size = jnp.linalg.norm(step)
+        rise = (size - 1) / jnp.sum(solve_lower(factor.T, step / size) ** 2)
+        return step, damping, damping + rise, jnp.where(size > _LONGEST, left - 1, 0)
 
-    least = jnp.maximum(jnp.max(jnp.abs(slope) - curvatures), eps**1.5)
-    damping = lax.fori_loop(0, _SECULAR_STEPS, raised, least)
-    step = slope / (curvatures + damping)
+    least = jnp.maximum(jnp.max(jnp.abs(slope)) - jnp.sum(root**2), eps**1.5)
+    first = varying_like((slope, least, least, jnp.int32(_SECULAR_STEPS)), root, slope)
+    step, damping, _, _ = lax.while_loop(lambda carry: carry[-1] > 0, raised, first)
     step /= jnp.maximum(jnp.linalg.norm(step) * (1 + 4 * eps), 1)
-    return -radius * width * (step @ axes), top * jnp.sqrt(damping) / task.width
+    return -radius * width * step, top * jnp.sqrt(damping) / task.width

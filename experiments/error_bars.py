@@ -14,13 +14,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import optimize
+from scipy import optimize, stats
 
 import dgjax
 from experiments.curves import EASY, HARD, Curve, T
 
 _COVERED = "decay", "logistic", "peak", "saturation", "two decays"
-_NORMAL_95, _REFITS = 1.96, 100
+_REFITS = 100
 
 
 def _fits(curve: Curve, readings: np.ndarray, **options: Any) -> dgjax.Fit:
@@ -56,12 +56,13 @@ def _covered(curve: Curve, x: Any, stderr: Any) -> str:
         x, stderr = (np.where(is_swapped, a[:, order], a) for a in (x, stderr))
     if curve is EASY["peak"]:
         x[:, 2] = abs(x[:, 2])
-    shares = np.mean((abs(x - curve.truth) <= _NORMAL_95 * stderr) & (stderr < np.inf), axis=0)
+    reach = stats.t.ppf(0.975, curve.readings(1).size - len(curve.truth)) * stderr
+    shares = np.mean((abs(x - curve.truth) <= reach) & (stderr < np.inf), axis=0)
     return f"{100 * shares.min():.1f}-{100 * shares.max():.1f}"
 
 
 def coverage(options: argparse.Namespace) -> list[dict[str, Any]]:
-    """How often x +- 1.96 stderr holds the truth, in percent."""
+    """How often Student's 95% interval holds the truth, in percent."""
     forms: dict[str, tuple[float, dict[str, Any]]] = {"squares": (0, {})}
     forms |= {f"{loss}, outliers": (0.1, {"loss": loss}) for loss in ("huber", "soft-l1", "cauchy")}
     forms["squares, bootstrap"] = 0, {"bootstrap": _REFITS}

@@ -25,6 +25,7 @@ class Analysis(NamedTuple):
     residuals: Array  # As they were returned, flat,
     skeleton: Any  # and their structure.
     kept: Array
+    leverages: Array  # The share of its own error that each residual hides, under a smooth loss.
     deviation: Array  # The covariance is its square times the inverse of J'J.
     linear: Linear
     dof: Array
@@ -78,6 +79,7 @@ def analysed(
         residuals=point.outputs[: len(setup.kept)],
         skeleton=calls.skeleton(),
         kept=setup.kept,
+        leverages=norm((setup.residuals(point.jacobian) @ linear.root).T) ** 2 * (loss in SMOOTH),
         was_cut=was_cut,
         has_moved=xp.any(point.x != x),
         deviation=deviation,
@@ -198,7 +200,7 @@ def _deviation(
     if (robust := ROBUST.get(loss)) is None:
         scatter = xp.where(dof > 0, norm(residuals) / xp.sqrt(spare), np.inf)
         return xp.ones((), dtype) if absolute_sigma else scatter
-    # Huber, Robust Statistics (1981), equation 7.6.5.
+    # Huber's estimate, known as H1.
     bends = xp.where(setup.kept, robust.bend(residuals, xp), 0)
     mean = xp.sum(bends) / count
     correction = 1 + (1 - spare / count) * (xp.sum(bends**2) / count / mean**2 - 1)

@@ -1,6 +1,7 @@
 """The user's function with some residuals left out, or with random weights on them."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,7 @@ from dgjax._problem.loss import SMOOTH, as_squares
 from dgjax._run.job import Job
 
 _STREAM = 2**31 + 4  # Apart from those of a run.
+_POWERS = np.linspace(1, 3, 41)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -94,16 +96,17 @@ def adjusted(job: Job, kept: Array, is_weighted: bool, shared: int | None = None
     return dataclasses.replace(job, functions=functions, loss=loss)
 
 
-def random_weights(identity: Array, refits: int, kept: Array, dof: Array, dtype: Any) -> Array:
-    """A row for each refit: Rubin's exponential weights, spread a little more for a small `dof`.
+def random_weights(identity: Array, refits: int, leverages: Array) -> Array:
+    """A row for each refit: exponential weights of mean 1, spread further by a leverage.
 
-    The residuals of a fit are smaller than the errors behind them, by as much.
+    A reading that pulls the fit toward itself leaves a residual that is smaller than its error.
     """
     key = jax.random.fold_in(jax.random.wrap_key_data(identity[:2], impl="threefry2x32"), _STREAM)
-    xp = numpy_for(identity, kept, dof)
-    draws = xp.asarray(jax.random.exponential(key, (refits, len(kept)), jnp.float32), dtype)
-    power = xp.minimum(xp.sum(kept) / xp.maximum(dof, 1), 2).astype(dtype)
-    return xp.maximum(draws, np.finfo(np.float32).eps) ** power
+    xp, shape = numpy_for(identity, leverages), (refits, len(leverages))
+    draws = xp.asarray(jax.random.exponential(key, shape, jnp.float32), leverages.dtype)
+    powers = 1 / xp.maximum(1 - leverages, 1 / _POWERS[-1])[None]
+    means = xp.interp(powers, _POWERS, np.array([math.gamma(1 + p) for p in _POWERS]))
+    return (xp.maximum(draws, np.finfo(np.float32).eps) ** powers / means).astype(leverages.dtype)
 
 
 def _is_pair(returned: Any) -> bool:

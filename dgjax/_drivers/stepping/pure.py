@@ -23,10 +23,12 @@ from dgjax._run.log import check_room
 from dgjax._run.program import IDENTITY, Program, split_job
 from dgjax._run.run import Run
 from dgjax._run.state import Report
+from dgjax.methods._numerics.merging import merged, undivided
 
 # A CPU finishes one run after another, unless the functions take so many small steps that sharing
 # each among several runs repays their waiting for each other.
 _DEAR_STEPS, _FEWEST_TOGETHER = 20_000, 4
+_FEWEST_MERGED = 2000  # Runs. So many repay compiling their start and end into the kernel too.
 
 Solver = Callable[[Inputs], Report]  # Of the job's leaves, and then the run's identity.
 
@@ -129,7 +131,10 @@ def _block(
     def on_cpu(inputs: Inputs) -> Report:
         if is_dear and runs >= _FEWEST_TOGETHER:
             return solve_in_turn(functools.partial(run_of, inputs), runs, inputs)
-        return lax.map(lambda run: _lone_solver(program)(inputs_at(inputs, run)), jnp.arange(runs))
+        lone = _lone_solver(program)
+        if runs >= _FEWEST_MERGED:
+            lone = functools.partial(merged, undivided(lone))
+        return lax.map(lambda run: lone(inputs_at(inputs, run)), jnp.arange(runs))
 
     def in_lockstep(inputs: Inputs) -> Report:
         run_at = functools.partial(run_of, inputs)

@@ -28,11 +28,13 @@ nav:
       - problems-and-constraints.md
       - constraints.md
       - fitting.md
+      - error-bars.md
       - noise.md
       - python-objectives.md
       - parallel.md
       - sweeps.md
       - checkpoints.md
+      - warm-starts.md
       - results.md
       - command-line.md
       - other-libraries.md

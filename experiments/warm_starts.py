@@ -22,7 +22,7 @@ _EARLIER, _NEAR, _OTHER_SEEDS = 50, 1e-4, 1000
 
 def _row(name: str, dim: int | None, method: str, seeds: int) -> dict[str, Any]:
     problem = dgjax.problems.get(name, dim).shifted(1)
-    count, (low, high) = _EARLIER * problem.dim, problem.bounds
+    count, (low, high) = _EARLIER * problem.dim, np.transpose(problem.bounds)
     search: dict[str, Any] = {"bounds": problem.bounds, "method": method}
     target = problem.f_min + _NEAR * (1 + abs(problem.f_min))
 

@@ -134,6 +134,24 @@ def test_an_accelerator_gets_one_objective_two_loops_and_no_copies_of_shared_dat
     assert len(list(accelerator_loops(traced.jaxpr.jaxpr))) == 2
 
 
+@pytest.mark.parametrize("length", [1, 20_000])
+def test_only_the_form_that_is_lowered_is_traced(length, monkeypatch):
+    forms = []
+
+    def noting(name, form):
+        return lambda *args, **options: (forms.append(name), form(*args, **options))[1]
+
+    for name in "advance_alone", "advance_together", "solve_in_turn":
+        monkeypatch.setattr(pure, name, noting(name, getattr(pure, name)))
+
+    def fun(x, centre):
+        return jax.lax.fori_loop(0, length, lambda _, total: total + 1, kinked(x, centre))
+
+    solve = jax.jit(jax.vmap(lambda centre: dgjax.minimize(fun, args=centre, **SMALL).fun))
+    solve.lower(jnp.arange(4.0))
+    assert forms == ["advance_alone" if length == 1 else "solve_in_turn"]
+
+
 every_form = pytest.mark.parametrize(
     ("fun", "options"),
     [

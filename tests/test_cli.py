@@ -42,6 +42,9 @@ def interrupted(x):
 def residuals(x):
     return x - jnp.array([0.25, 3.0])
 
+def line(x):
+    return x[0] + x[1] * jnp.arange(5.0) - jnp.array([1.1, 2.9, 5.2, jnp.nan, 9.0])
+
 def noisy(x):
     calls.append(x)
     return plain(x) + random.Random(len(calls)).random()
@@ -94,6 +97,32 @@ def test_run_spends_its_budget_and_reports_the_known_minimum(command):
     assert runs.nfev.tolist() == [3000] * 4 and runs.fun.dtype == np.float64
     assert "known minimum  0\n" in out and f"{np.sum(runs.fun <= 1e-4)} of 4 runs" in out
     assert Path("p.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_fit_prints_its_report_and_writes_its_files(command):
+    line = "fit cli_model.py:line --x0 0 1 --method dg-model --quiet"
+    files = "--out fit.npz --plot fit.png --log log.csv"
+    code, out, _ = command(f"{line} --nan-policy omit --bootstrap 20 {files}")
+    fit = dgjax.load("fit.npz")
+    np.testing.assert_allclose(fit.x[::-1], np.polyfit([0, 1, 2, 4], [1.1, 2.9, 5.2, 9], 1))
+    assert code == 0 and out == f"{fit}\n" and Path("fit.png").exists()
+    assert Path("log.csv").read_text() == fit.evaluations.to_csv()
+    code, out, _ = command(f"{line} --max-evals 40 --out fit.json")
+    assert code == 1 and "FAILED" in out
+    assert json.loads(Path("fit.json").read_text())["best"]["stderr"] == [None, None]
+    assert command("fit rastrigin")[0] == 2
+
+
+def test_a_log_warms_the_next_run(command):
+    assert (
+        command(f"run cli_model.py:plain {OWN} --host --seeds 2 --log log.csv --out a.npz")[0] == 0
+    )
+    line = f"run cli_model.py:plain {OWN} --host --warm-start log.csv"
+    assert command(f"{line} --stall-evals 50 --stall-tol 1 --out b.npz")[0] == 0
+    first, later = dgjax.load("a.npz"), dgjax.load("b.npz")
+    assert len(first.evaluations) == 600 and later.fun <= first.fun.min() and later.nfev < 110
+    code, _, err = command(f"{line} --log log.csv")
+    assert code == 2 and "a path of their own" in err
 
 
 def test_compare_writes_every_run(command):

@@ -17,7 +17,7 @@ from dgjax.methods import keep_best
 from dgjax.methods._numerics import merging
 from dgjax.methods._numerics.random import normal_from_bits, random_words, shared_factor_from_bits
 from dgjax.methods._numerics.selection import lowest
-from dgjax.methods._numerics.triangular import cholesky, solve_lower
+from dgjax.methods._numerics.triangular import cholesky, solve_lower, triangle
 
 JITS = pytest.mark.parametrize("jit", [jax.jit, functools.partial(tuned_jit, platform="cpu")])
 MATRIX = np.random.default_rng(0).normal(size=(7, 7)).astype(np.float32)
@@ -79,6 +79,7 @@ def every_plain_operation(x):
         every_plain_operation,
         jnp.sort,
         lambda x: MATRIX @ x,
+        lambda x: jnp.matmul(MATRIX, x, precision="highest"),
         lambda x: x.at[x.argsort()[:2]].add(1.0),
         lambda x: jnp.linalg.solve(MATRIX, x),
         lambda x: jnp.fft.fft(x).real,
@@ -88,7 +89,7 @@ def every_plain_operation(x):
         lambda x: jnp.abs(jnp.exp(1j * x) + 2),
         lambda x: jax.pure_callback(np.sin, jax.ShapeDtypeStruct(x.shape, x.dtype), x),
     ],
-    ids="plain sort dot scatter lapack fft largest large moved complex callback".split(),  # noqa: SIM905
+    ids="plain sort dot own-dot scatter lapack fft largest large moved complex callback".split(),  # noqa: SIM905
 )
 def test_any_loop_may_be_offered_for_merging(jit, change):
     def loop(x, passes):
@@ -135,6 +136,16 @@ def test_triangular_work_agrees_with_lapack(size, x64):
     solution = scipy.linalg.solve_triangular(factor, vector, lower=True)
     np.testing.assert_allclose(jax.jit(solve_lower)(factor, vector), solution, atol=1e-10)
     assert np.isnan(jax.jit(cholesky)(-root @ root.T)).any()
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (43, 3), (20, 9), (300, 12)])
+def test_a_triangle_keeps_the_products_of_graded_and_dependent_columns(shape):
+    rng = np.random.default_rng(shape)
+    units, sizes = rng.normal(size=shape), 10.0 ** rng.integers(-25, 25, shape[1])
+    units[:, 2::3], units[:, 4:5] = units[:, :1], 0
+    factor = np.asarray(jax.jit(triangle)(np.float32(units * sizes)), float) / sizes
+    np.testing.assert_allclose(factor.T @ factor, units.T @ units, atol=1e-5 * shape[0])
+    assert not np.tril(factor, -1).any()
 
 
 @pytest.mark.parametrize("is_partitionable", [True, False])

@@ -119,6 +119,13 @@ def test_the_files_of_each_version_load(version, errors):
     assert runs.summary(target=2)[0]["expected_evals"] == 100
 
 
+def test_a_fit_of_version_3_loads_with_its_report_and_its_log():
+    fit = dgjax.load(DATA / "fit-v3.npz")
+    assert fit.names == ("base", "slope") and fit.samples["slope"].shape == (5,)
+    assert fit.x["slope"] == pytest.approx(1.97) and fit.evaluations.x["slope"][0] == 1
+    assert "Fit of 2 parameters to 5 residuals" in repr(fit) and "5 refits" in repr(fit)
+
+
 def test_a_comparison_of_version_1_gains_errors_of_zero():
     comparison = dgjax.load(DATA / "comparison-v1.npz")
     assert [runs.fun_error.tolist() for runs in comparison.results.values()] == [[0, 0]] * 2

@@ -51,10 +51,10 @@ def _covered(curve: Curve, x: Any, stderr: Any) -> str:
     """The least and the most among the parameters. A missing or infinite error is a miss."""
     x, stderr = np.array(x), np.array(stderr)
     order = [2, 3, 0, 1]
-    if curve is EASY["two decays"]:  # Either term may come first.
+    if curve.model is EASY["two decays"].model:  # Either term may come first.
         is_swapped = (x[:, 1] < x[:, 3])[:, None]
         x, stderr = (np.where(is_swapped, a[:, order], a) for a in (x, stderr))
-    if curve is EASY["peak"]:
+    if curve.model is EASY["peak"].model:
         x[:, 2] = abs(x[:, 2])
     reach = stats.t.ppf(0.975, curve.readings(1).size - len(curve.truth)) * stderr
     shares = np.mean((abs(x - curve.truth) <= reach) & (stderr < np.inf), axis=0)
@@ -69,7 +69,7 @@ def coverage(options: argparse.Namespace) -> list[dict[str, Any]]:
     forms["abs, bootstrap, outliers"] = 0.1, {"loss": "abs", "bootstrap": _REFITS}
     rows = []
     for name in options.curves or _COVERED:
-        curve = EASY[name]
+        curve = EASY[name]._replace(start=EASY[name].truth)  # So that all find the same minimum.
         for form, (outliers, own) in forms.items():
             readings = curve.readings(options.sets, outliers, options.seed)
             fits = _fits(curve, readings, method="dg-model", **own)

@@ -126,15 +126,15 @@ def test_differences_widen_for_rounding_and_noise(spoil, rtol):
     assert fit.nfev <= 800
 
 
-@pytest.mark.parametrize("fault", ["stop_gradient", "a callback", "custom_vjp", "NaN", "a table"])
+@pytest.mark.parametrize("fault", ["stop_gradient", "none", "custom_vjp", "NaN", "a table"])
 def test_wrong_or_missing_autodiff_gives_way_to_differences(fault):
     through_vjp = jax.custom_vjp(jnp.exp)
     through_vjp.defvjp(lambda x: (jnp.exp(x),) * 2, lambda value, pull: (value * pull,))
+    without_rule = jax.custom_jvp(jnp.exp)
+    without_rule.defjvp(lambda *_: int("no rule"))
     exp = {
         "stop_gradient": lambda x: jnp.exp(x / 2) * jax.lax.stop_gradient(jnp.exp(x / 2)),
-        "a callback": lambda x: jax.pure_callback(
-            np.exp, jax.typeof(x), x, vmap_method="expand_dims"
-        ),
+        "none": without_rule,
         "custom_vjp": through_vjp,
         "NaN": lambda x: jnp.exp(-jnp.sqrt(x**2)),
         "a table": lambda x: jnp.exp(jnp.round(x, 9)),
@@ -157,6 +157,10 @@ def test_only_what_the_data_leave_open_is_infinite(kind):
     assert np.isinf(unused.stderr).tolist() == [False, True, False] and "x[1] changes" in words(
         unused
     )
+    cancelled = local(
+        lambda p, xp=jnp: p[0] * T * xp.exp(p[1]) / xp.exp(p[1]) + p[2] - Y, kind=kind
+    )
+    np.testing.assert_allclose(cancelled.stderr, unused.stderr, rtol=1e-6)
     assert np.isinf(local(lambda p, xp=jnp: decay(p, xp=xp)[:3], kind=kind).stderr).all()
 
 
@@ -287,7 +291,9 @@ def test_max_evals_covers_the_slopes(kind):
         if kind == "host":
             np.testing.assert_array_equal(fit.evaluations.x, calls)
         is_near = np.all(abs(fit.x - local(decay).x) < fit.stderr / 2)
-        assert is_near or "may not have converged" in words(fit) or "Raise max_evals" in words(fit)
+        assert (
+            is_near or "may not have converged" in words(fit) or "left no evaluations" in words(fit)
+        )
     assert np.isfinite(fit.stderr).all()
 
 
@@ -295,7 +301,9 @@ def test_a_stopped_python_function_is_not_called_again():
     calls = []
     fit = local(decay, kind="host", calls=calls, callback=lambda result: result.nfev > 8)
     assert fit.status == Status.CALLBACK and fit.nfev == len(calls) < 14
-    assert np.isnan(fit.stderr).all() and "no errors" in words(fit)
+    assert (
+        np.isnan(fit.stderr).all() and "no errors" in words(fit) and "1 residual" not in words(fit)
+    )
     failed = local(lambda p: decay(p) * np.nan, max_evals=50)
     assert np.isnan(failed.stderr).all() and "FAILED" in words(failed)
 
@@ -361,6 +369,22 @@ def test_float32_has_three_digits_of_the_errors():
         np.testing.assert_allclose(fit.x, local(decay).x, rtol=2e-6)
         np.testing.assert_allclose(fit.stderr, local(decay).stderr, rtol=1e-4)
     assert np.isinf(product.stderr).tolist() == [True, True, False]
+
+
+@pytest.mark.slow
+def test_the_slopes_finish_a_descent_that_float32_stops_short_of():
+    times, data = np.float32(T), np.float32(1e7 * Y)
+    with jax.enable_x64(False):
+        fit = local(lambda p: p[0] * jnp.exp(-p[1] * times) + p[2] - data, [1e7, 1, 0])
+    np.testing.assert_allclose(fit.x, local(decay).x * np.array([1e7, 1, 1e7]), rtol=1e-5)
+
+
+@kinds
+def test_a_fit_that_its_slopes_contradict_is_not_called_converged(kind):
+    fit = local(lambda p, xp=jnp: decay([p[0], p[1], 1 + p[2] ** 2], xp=xp), [1, 1, 0.3], kind)
+    assert fit.stderr[2] == np.inf or (
+        fit.status == Status.STALLED and "far from linear" in words(fit)
+    )
 
 
 def named(p, xp=jnp):

@@ -248,6 +248,29 @@ def test_added_points_are_used_and_not_counted(when, reloads, tmp_path):
     assert optimizer.done and optimizer.result.fun == 0 and optimizer.result.nfev == 1500
 
 
+def test_added_columns_go_by_their_names():
+    for x0, frame in (
+        (pd.Series({"a": 0, "b": 0}), {"b": [2], "a": [1]}),
+        ([0, 0], {"x[1]": [2], "x[0]": [1]}),
+    ):
+        optimizer = dgjax.Optimizer("es-plus", x0, bounds=BOX, dtype=np.float64)
+        optimizer.add(pd.DataFrame(frame), [0])
+        assert optimizer.result.x.tolist() == [1, 2]
+
+
+def test_the_same_key_does_not_repeat_the_search_that_made_the_log():
+    first = dgjax.minimize(cost, max_evals=5, log=True, **SEARCH).evaluations
+    later = dgjax.minimize(cost, max_evals=50, log=True, warm_start=first, **SEARCH).evaluations
+    other = dgjax.minimize(cost, max_evals=50, log=True, warm_start=later, **SEARCH).evaluations
+    assert np.isin(later.fun, first.fun).sum() == np.isin(other.fun, later.fun).sum() == 1
+
+
+def test_a_column_of_values_under_another_name_is_announced():
+    frame = pd.DataFrame({"a": [1.0], "yield": [2.0]})
+    with pytest.warns(UserWarning, match="'yield' will be searched as variables"):
+        dgjax.minimize(cost, bounds={"a": (0, 9)}, method="es-plus", warm_start=frame, max_evals=1)
+
+
 def test_a_refused_addition_changes_nothing():
     optimizer = dgjax.Optimizer("es-plus", bounds=BOX, dtype=np.float64)
     for points, values, message in (
@@ -284,7 +307,7 @@ def test_a_run_stalls_when_its_gains_are_below_the_tolerance():
     assert result.status == Status.STALLED and result.nfev < stalled().nfev
     best = np.minimum.accumulate(result.evaluations.fun)
     assert best[-501] - best[-1] <= 1e-3 * best[-501] < best[-1002] - best[-1]
-    with pytest.raises(ValueError, match="Give that too"):
+    with pytest.raises(ValueError, match="give stall_evals too"):
         dgjax.minimize(cost, stall_tol=0.1, **SEARCH)
     with pytest.raises(ValueError, match="stall_tol must be at least 0"):
         stalled(stall_tol=-1)

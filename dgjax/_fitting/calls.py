@@ -46,6 +46,7 @@ class TracedCalls:
 
     def at(self, x: Array) -> tuple[Array, Array | None]:
         outputs, jacobian = self._call(_with_jacobian, x)
+        self.has_autodiff = jacobian is not None
         if not self._is_transformed:
             self.made.append((np.asarray(x)[None], outputs[None]))
         return outputs, jacobian
@@ -139,6 +140,7 @@ class HostCalls(HostFunctions):
     def __init__(self, job: Job) -> None:
         self.made: list[tuple[np.ndarray, np.ndarray]] = []
         self._skeleton, self.dtype, self.eps = None, np.float64, float(np.finfo(np.float64).eps)
+        self.has_autodiff = False
         self.is_barred = False  # Then it answers NaN without a call.
         super().__init__(job)
 

@@ -22,7 +22,7 @@ from dgjax._results.result import Result
 from dgjax._run.job import Job
 from dgjax._run.log import rows_of
 
-_STARTS_FOR_GAPS = 4  # Without a start, a gap is a residual that is NaN at so many points.
+_STARTS_FOR_GAPS = 12  # Without a start, a gap is a residual that is NaN at so many points.
 _SPARE_SHARE = 10  # A Python function may be noisy, so its slopes get up to one evaluation in ten.
 _FROM_OUTSIDE = Status.TIME_LIMIT, Status.CALLBACK
 

@@ -19,6 +19,7 @@ class Linear(NamedTuple):
     """The inverse of J'J, among the moves that are allowed and determined, is `root @ root.T`."""
 
     root: Array
+    sizes: Array  # The singular value behind each of its columns.
     is_undetermined: Array
     free: Array  # Its columns span the allowed moves that change no residual.
     rank: Array
@@ -45,6 +46,7 @@ def analyse(jacobian: Array, errors: Array, is_held: Array, binding: Array, eps:
     is_undetermined = norm(free.T) > _CLEAR * norm(root.T)
     return Linear(
         root=root / errors[:, None],
+        sizes=xp.maximum(sizes, _CLEAR),
         is_undetermined=is_undetermined,
         free=xp.where(is_undetermined[:, None], free, 0) * (xp.min(errors) / errors)[:, None],
         rank=xp.sum(is_clear, dtype=np.int32) - xp.round(xp.trace(forbidden)).astype(np.int32),

@@ -20,6 +20,7 @@ class Calls(Protocol):
     """The user's functions. A point's outputs are its residuals, and then its constraints."""
 
     dtype: Any  # Of the points that they get.
+    has_autodiff: bool  # It is known after the first call of `at`.
 
     def at(self, x: Array) -> tuple[Array, Array | None]:
         """The outputs, and their Jacobian if there is autodiff."""
@@ -83,6 +84,12 @@ def constant(tree: T) -> T:
         return np.asarray(leaf) if holds_numbers(leaf) else leaf
 
     return jax.tree.map(plain, tree)
+
+
+def chosen(condition: Array, if_true: T, if_false: T) -> T:
+    """`where` over two pytrees."""
+    where = numpy_for(condition, if_true, if_false).where
+    return jax.tree.map(lambda a, b: where(condition, a, b), if_true, if_false)
 
 
 def repeat(goes_on: Callable[[T], Any], body: Callable[[T], T], state: T, *inputs: Any) -> T:

@@ -20,6 +20,7 @@ _EASING, _ROUGHEST = 30.0, 1e-3  # Of the relative error that is accepted, with 
 _USELESS = 0.03  # At this relative error a slope no longer shows which way the spacing should go.
 _GROWTH, _LEAP = 30.0, 1e3  # The most; and where nothing has changed at all.
 _AGREEMENT = 0.01  # Between autodiff and the check, as a share of the expected change.
+_REACH = 1e5  # Of the check, in a variable's size. A start of 0 says little of that size.
 
 # The four points beside x, in spacings: on both sides, or on one. The first row of weights gives
 # the slope from their changes, and the others the third and the fourth difference.
@@ -53,8 +54,14 @@ class _Search(NamedTuple):
     spent: Array
 
 
-def autodiff_errors(setup: Setup, jacobian: Array) -> Array:
-    return _AUTODIFF_ROUNDINGS * setup.eps * norm(setup.residuals(jacobian))
+def renewed(setup: Setup, slopes: Slopes, exact: Array) -> Slopes:
+    """With the columns that are from autodiff taken from this Jacobian."""
+    xp = numpy_for(setup, slopes, exact)
+    errors = _AUTODIFF_ROUNDINGS * setup.eps * norm(setup.residuals(exact))
+    return slopes._replace(
+        jacobian=xp.where(slopes.is_exact[None], exact, slopes.jacobian),
+        errors=xp.where(slopes.is_exact, errors, slopes.errors),
+    )
 
 
 def measure(
@@ -69,7 +76,9 @@ def measure(
             xp.isfinite(xp.vstack([setup.residuals(exact), setup.constraints(exact)])), 0
         )
         exact = xp.where(is_finite[None], exact, 0)
-        is_exact = is_finite & (norm(setup.residuals(exact)) > 0)  # A table's steps have no slope.
+        # A table's steps have no slope, and one that is too slight to check may be rounding.
+        effect = norm(setup.residuals(exact)) * (_REACH * setup.usual_size(x))
+        is_exact = is_finite & (effect > setup.rounding(x, outputs, exact) / _AGREEMENT)
         checks = allowance >= CHECKS
         is_exact &= ~checks | _agrees(calls, setup, x, outputs, exact, spacing * is_exact, checks)
         spent += CHECKS * checks.astype(np.int32)
@@ -97,11 +106,10 @@ def measure(
     jacobian, errors = search.jacobian, search.errors
     if exact is not None:  # It is the more accurate, unless the differences contradict it.
         miss = norm(setup.residuals(exact - jacobian))
-        is_exact |= is_finite & (errors < np.inf) & (miss <= 3 * errors)
-        jacobian = xp.where(is_exact[None], exact, jacobian)
-        errors = xp.where(is_exact, autodiff_errors(setup, exact), errors)
+        is_exact |= is_finite & (search.share < _USELESS) & (miss <= 3 * errors)
     noise = xp.max(xp.where(~is_exact & (search.share < _USELESS), search.noise, 0))
-    return Slopes(jacobian, errors, is_exact, noise, search.spent)
+    slopes = Slopes(jacobian, errors, is_exact, noise, search.spent)
+    return slopes if exact is None else renewed(setup, slopes, exact)
 
 
 def _first_spacing(setup: Setup, x: Array) -> Array:
@@ -127,6 +135,7 @@ def _agrees(
     change = xp.maximum(change, rounding / _AGREEMENT**1.5)
     move = xp.where(setup.is_varied & (spacing > 0), change / xp.where(sizes > 0, sizes, 1), 0)
     move *= 1 / (1 + xp.arange(len(x), dtype=x.dtype) / len(x))  # So that no two errors cancel.
+    move = xp.minimum(move, _REACH * setup.usual_size(x))
     above, below = setup.upper - x, x - setup.lower
     move = xp.where(above >= below, 1, -1) * xp.minimum(move, xp.maximum(above, below) / 2)
     points = xp.clip(x[None] + xp.stack([move, 2 * move]), setup.lower[None], setup.upper[None])

@@ -18,7 +18,8 @@ from dgjax._problem.loss import SMOOTH, as_squares
 from dgjax._run.job import Job
 
 _STREAM = 2**31 + 4  # Apart from those of a run.
-_POWERS = np.linspace(1, 3, 41)
+# The first is for "abs", whose refits jump from kink to kink and scatter too widely. It is tuned.
+_POWERS = np.linspace(0.9, 3, 43)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -96,7 +97,7 @@ def adjusted(job: Job, kept: Array, is_weighted: bool, shared: int | None = None
     return dataclasses.replace(job, functions=functions, loss=loss)
 
 
-def random_weights(identity: Array, refits: int, leverages: Array) -> Array:
+def random_weights(identity: Array, refits: int, leverages: Array, loss: str | None) -> Array:
     """A row for each refit: exponential weights of mean 1, spread further by a leverage.
 
     A reading that pulls the fit toward itself leaves a residual that is smaller than its error.
@@ -105,6 +106,7 @@ def random_weights(identity: Array, refits: int, leverages: Array) -> Array:
     xp, shape = numpy_for(identity, leverages), (refits, len(leverages))
     draws = xp.asarray(jax.random.exponential(key, shape, jnp.float32), leverages.dtype)
     powers = 1 / xp.maximum(1 - leverages, 1 / _POWERS[-1])[None]
+    powers = powers if loss in SMOOTH else xp.full_like(powers, _POWERS[0])
     means = xp.interp(powers, _POWERS, np.array([math.gamma(1 + p) for p in _POWERS]))
     return (xp.maximum(draws, np.finfo(np.float32).eps) ** powers / means).astype(leverages.dtype)
 

@@ -16,7 +16,7 @@ from dgjax._problem.names import Names
 from dgjax._problem.status import Status
 from dgjax._problem.trees import is_traced, thaw
 from dgjax._results.fit import Fit
-from dgjax._results.fit_report import Findings, Mark
+from dgjax._results.fit_report import FAR, Findings, Mark
 from dgjax._results.result import Result
 from dgjax._results.structure import holds_numbers
 from dgjax._run.job import Job
@@ -65,12 +65,14 @@ def build_fit(
 
     findings, covariance, correlation = jax.tree.map(finished, (findings, covariance, correlation))
     polished = xp.where(analysis.has_moved, analysis.value.astype(dtype), constant(result.fun))
+    is_doubtful = (xp.asarray(result.status) == Status.CONVERGED) & (analysis.offset > FAR)
     shaped: dict[str, Any] = {
         "x": layout.unflatten(analysis.x),
         "stderr": layout.unflatten(stderr),
         "samples": None if refits is None else layout.unflatten(samples),
         "residuals": _shaped(analysis.residuals, analysis.skeleton),
         "nfev": nfev,
+        "status": xp.where(is_doubtful, int(Status.STALLED), xp.asarray(result.status)),
         "dof": analysis.dof.astype(np.int32),
     }
     return Fit(

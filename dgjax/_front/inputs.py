@@ -72,7 +72,7 @@ def read_job(
         stall_tol=_read_tolerance(stall_tol, "stall_tol", dtype),
     )
     if stall_tol is not None and stall_evals is None:
-        raise ValueError("stall_tol says what counts as a gain for stall_evals. Give that too.")
+        raise ValueError("stall_tol says what counts as a gain, so give stall_evals too.")
     job = Job(
         space=space,
         functions=Functions(fun, args if type(args) is tuple else (args,), listed),

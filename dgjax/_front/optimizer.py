@@ -18,10 +18,8 @@ from dgjax._front.additions import Additions
 from dgjax._front.inputs import read_identity, read_job
 from dgjax._front.logs import names_of, open_logbook
 from dgjax._front.result import Result, build_result
-from dgjax._front.warm_start import checked_points
-from dgjax._problem.names import Names
+from dgjax._front.warm_start import read_added
 from dgjax._problem.reading import read_told_rows, read_told_values
-from dgjax._problem.space import read_points
 from dgjax._problem.trees import is_traced
 from dgjax._problem.warn import warn
 from dgjax._run.log import Log
@@ -97,7 +95,7 @@ class Optimizer:
         identity = read_identity(key)
         if is_traced(job, identity):
             raise ValueError("Optimizer keeps state, so it cannot work under jit. Use minimize.")
-        self._identities = np.asarray(identity)[None]
+        self._identities, self._x0 = np.asarray(identity)[None], x0
         functions, self._added = HostFunctions(job, is_told=True), Additions(job)
         book = open_logbook(job, 1, lambda: functions.sizes[1:])
         self._driver = HostDriver(job, functions, Journal(), book)
@@ -160,24 +158,15 @@ class Optimizer:
         seeds its populations from the good ones. A refused call changes nothing.
 
         Args:
-            points: Structured like those of `ask`, or a list of single points.
+            points: Structured like those of `ask`, or a list of single points, or a DataFrame.
             values: As for `tell`, like the other arguments.
         """
-        space, functions = self._job.space, self._driver.functions
-        rows, names = (
-            read_points(points, space, "add"),
-            Names.of(space.layout.unflatten(space.lower)),
-        )
-        places, labels = (
-            np.arange(len(rows)),
-            [f"variable {names.label(i)}" for i in range(names.size)],
-        )
-        rows = checked_points(rows, space, "add", labels, places).astype(space.lower.dtype)
+        rows, functions = read_added(points, self._job.space, self._x0), self._driver.functions
         if not len(rows):
             return
         sheet = Sheet.blank(self._run.name, 0, rows, None, len(functions.sizes))
         try:
-            self._enter(sheet, places, values, constraints, equalities)
+            self._enter(sheet, np.arange(len(rows)), values, constraints, equalities)
         except ValueError as error:
             error.args = (str(error).replace("tell needs", "add needs").replace(" asked", ""),)
             raise

@@ -30,7 +30,7 @@ def refit(
         job.space.lower.dtype,
         np.arange(count, dtype=np.int32),
     )
-    weights = random_weights(identity, count, analysis.leverages.astype(dtype))
+    weights = random_weights(identity, count, analysis.leverages.astype(dtype), job.loss)
     budget = np.int32(_EVALS * (len(analysis.x) + 1)) if budget is None else budget
     job = dataclasses.replace(
         job,

@@ -14,7 +14,7 @@ from dgjax._problem.constraints import Range, spread_ranges
 from dgjax._problem.earlier import Earlier, violations_of
 from dgjax._problem.layout import Layout
 from dgjax._problem.names import Names, listed
-from dgjax._problem.space import Space
+from dgjax._problem.space import Space, read_points
 from dgjax._problem.trees import is_traced
 from dgjax._problem.warn import warn
 from dgjax._results.evaluations import VALUE, Evaluations, table_of
@@ -35,8 +35,17 @@ def is_log(warm_start: Any, x0: Any, bounds: Any) -> bool:
         return isinstance(warm_start, Evaluations)
     named = x0 if x0 is not None else bounds
     known = set(named.keys()) if hasattr(named, "keys") else set()
-    if VALUE in warm_start and VALUE not in known:
+    if VALUE in map(_header, warm_start) and VALUE not in known:
         return True
+    if (
+        x0 is None
+        and known & set(warm_start)
+        and (others := [c for c in warm_start if c not in known])
+    ):
+        warn(
+            f"warm_start has no column {VALUE!r}, so {listed(list(map(repr, others)))} will be "
+            f"searched as variables without bounds. If one holds the values, name it {VALUE!r}."
+        )
     is_logged = [bool(_VARIABLE.match(str(name))) and name not in known for name in warm_start]
     if all(is_logged) and not known and is_logged:
         warn(f"warm_start has no column {VALUE!r}, so its points will all be evaluated.")
@@ -53,7 +62,7 @@ def example_in(log: Any, bounds: Any) -> Any:
         )
     if bounds is not None and not (isinstance(bounds, Box) and all(map(np.isscalar, bounds))):
         return None
-    names = [str(name) for name in log if not (name in (VALUE, *_LABELS) or _is_unnamed(name))]
+    names = [n for n in map(_header, log) if not (n in (VALUE, *_LABELS) or _is_unnamed(n))]
     names = [name for name in names if not _CONSTRAINT.fullmatch(name)]
     if count := sum(name.startswith("x[") for name in names):
         return np.zeros(count)
@@ -70,7 +79,7 @@ def read_log(log: Any, job: Job, example: Any) -> Earlier:
         if repeated := log.columns[log.columns.duplicated()].tolist():
             raise ValueError(f"warm_start has more than one column {repeated[0]!r}. Drop one.")
         kept = (name for name in log if not (_is_unnamed(name) and log[name].isna().all()))
-        table, rows = {str(name): log[name] for name in kept}, np.asarray(log.index)
+        table, rows = {_header(name): log[name] for name in kept}, np.asarray(log.index)
     variables, carried = _variable_columns(space.layout, example, table)
     others = [name for name in table if name not in (*variables, *carried, VALUE, *_LABELS)]
     ranges, sizes = [*job.ranges, _RETURNED, _RETURNED._replace(low=np.zeros(1))], []
@@ -86,14 +95,29 @@ def read_log(log: Any, job: Job, example: Any) -> Earlier:
     numbers = np.column_stack([_numbers(n, table[n], rows) for n in (*variables, VALUE, *names)])
     points, values, constraints = np.split(numbers, [len(variables), len(variables) + 1], axis=1)
     has_value = np.isfinite(values[:, 0])
-    points = checked_points(points[has_value], space, "warm_start", variables, rows[has_value])
+    points = _checked(points[has_value], space, "warm_start", variables, rows[has_value])
     allowed = spread_ranges(ranges, sizes, np.float64)
     violations = violations_of(constraints, allowed, job.equality_tol, space.lower.dtype)
     sign = -1 if job.maximize else 1
     return Earlier(points, sign * values[has_value, 0], violations[has_value], names)
 
 
-def checked_points(
+def read_added(points: Any, space: Space, x0: Any) -> np.ndarray:
+    """As rows. A DataFrame's columns go by their names, if they are the variables'."""
+    like = space.layout.unflatten(space.lower) if x0 is None else as_point(x0)
+    labels, rows = list(map(Names.of(like).label, range(space.layout.size))), None
+    if is_pandas(points) and points.ndim == 2:
+        table = {_header(name): points[name] for name in points}
+        variables, _ = _variable_columns(space.layout, like, table)
+        if set(variables) & set(table):
+            _check_columns(variables, list(table), "add")
+            rows = np.column_stack([_numbers(n, table[n], points.index, "add") for n in variables])
+    rows = read_points(points, like, "add") if rows is None else rows
+    names = [f"variable {label}" for label in labels]
+    return _checked(rows, space, "add", names, np.arange(len(rows))).astype(space.lower.dtype)
+
+
+def _checked(
     points: np.ndarray, space: Space, what: str, names: Sequence[str], rows: np.ndarray
 ) -> np.ndarray:
     """Raises unless the search could have made them."""
@@ -158,7 +182,7 @@ def _variable_columns(layout: Layout, example: Any, table: Any) -> tuple[list[st
     return variables, [name for name in columns if name not in found.values()]
 
 
-def _check_columns(wanted: Sequence[str], given: Sequence[str]) -> None:
+def _check_columns(wanted: Sequence[str], given: Sequence[str], what: str = "warm_start") -> None:
     missing = [name for name in wanted if name not in set(given)]
     unknown = [name for name in given if name not in set(wanted)]
     faults = [f"lacks the columns {listed(list(map(repr, missing)))}"] * bool(missing)
@@ -168,10 +192,10 @@ def _check_columns(wanted: Sequence[str], given: Sequence[str]) -> None:
         mend = (
             f"Is {unknown[0]!r} meant for {close[0]!r}?" if close else "Add, rename or drop them."
         )
-        raise ValueError(f"warm_start {', and '.join(faults)}. {mend}")
+        raise ValueError(f"{what} {', and '.join(faults)}. {mend}")
 
 
-def _numbers(name: str, column: Any, rows: np.ndarray) -> np.ndarray:
+def _numbers(name: str, column: Any, rows: np.ndarray, what: str = "warm_start") -> np.ndarray:
     """One cell of text makes pandas read a whole column as text. An empty cell is NaN."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
         return np.asarray(column, np.float64)
@@ -184,10 +208,14 @@ def _numbers(name: str, column: Any, rows: np.ndarray) -> np.ndarray:
             faults.append(f"{cell!r} in row {rows[i]}")
     if faults:
         raise ValueError(
-            f"The column {name!r} of warm_start must hold numbers, but has {listed(faults)}. "
+            f"The column {name!r} of {what} must hold numbers, but has {listed(faults)}. "
             "Leave the value of a failed evaluation empty."
         )
     return numbers
+
+
+def _header(name: Any) -> str:
+    return str(name).strip()
 
 
 def _is_unnamed(name: Any) -> bool:

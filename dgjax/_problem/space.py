@@ -114,13 +114,11 @@ def _is_valid(lower: Array, upper: Array, starts: Array | None) -> Array:
     return valid
 
 
-def read_points(points: Any, space: Space, what: str) -> np.ndarray:
-    """As rows, from a list of points or from arrays with a leading axis."""
-    names = Names.of(space.layout.unflatten(space.lower))
-    rows = _read_starts(
-        [space.layout.unflatten(space.lower), *_split_points(points, what)], names, what, what
-    )
-    return np.asarray(rows)[1:]
+def read_points(points: Any, like: Any, what: str) -> np.ndarray:
+    """As rows, from a list of points such as `like`, or from arrays with a leading axis."""
+    return np.asarray(
+        _read_starts([like, *_split_points(points, what)], Names.of(like), what, what)
+    )[1:]
 
 
 def read_bounds(bounds: Any, start: Any) -> tuple[Array, Array]:
@@ -139,7 +137,10 @@ def _split_points(warm_start: Any, what: str = "warm_start") -> list[Any]:
     is_carried = carried_leaves(warm_start)
     lengths = {np.shape(leaf)[:1] for i, leaf in enumerate(leaves) if not is_carried[i]}
     if len(lengths) != 1 or lengths == {()}:
-        raise ValueError(f"{what} must be a list of points, or have a leading axis of points.")
+        log = " Known values go in a log, or in a DataFrame with its columns." * (
+            what == "warm_start"
+        )
+        raise ValueError(f"{what} must be a list of points, or have a leading axis of points.{log}")
     (count,) = lengths.pop()
 
     def row(leaf: Any, i: int) -> Any:

@@ -15,6 +15,7 @@ from dgjax._results.structure import as_containers, columns_of, holds_numbers
 from dgjax._results.table import Row
 
 _SETTLED = "The fit converged, and further starts found nothing better."
+_STUCK = "The search stalled, at what may not be a minimum."
 
 
 @jax.tree_util.register_dataclass
@@ -67,6 +68,8 @@ class Fit(Result):
         messages = np.array(super().message, object)
         if self._is_global:
             messages[np.asarray(self.status) == Status.CONVERGED] = _SETTLED
+        is_far = np.asarray(self._findings["offset"]) > fit_report.FAR
+        messages[is_far & (np.asarray(self.status) == Status.STALLED)] = _STUCK
         return messages.tolist()
 
     def _flat_rows(self) -> list[Row]:

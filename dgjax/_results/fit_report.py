@@ -10,10 +10,11 @@ import numpy as np
 
 from dgjax._problem.loss import ROBUST, SMOOTH
 from dgjax._problem.names import listed
+from dgjax._problem.status import Status
 from dgjax._results.text import Column, fill, lay_out
 
 _STRONG, _MOST_PAIRS = 0.5, 10  # Correlations that are shown.
-_FAR = 0.3  # Standard errors. Nearer to the minimum, no conclusion changes.
+FAR = 0.3  # Standard errors. Nearer to the minimum, no conclusion changes.
 _ROUGH = 0.003  # A relative error of the slopes that reaches the errors' second digit.
 _FEWEST_REFITS = 50  # So many give an error to a tenth.
 
@@ -54,7 +55,11 @@ def report(fit: Any) -> str:
     """Of one `Fit`, in NumPy."""
     found = Findings(**fit._findings)
     count, kept = len(fit.names), int(found.kept.sum())
-    title = f"Fit of {_counted(count, 'parameter')} to {_counted(kept, 'residual')}"
+    has_residuals = np.isfinite(
+        found.flat_residuals
+    ).any()  # Else even their number may be unknown.
+    title = f"Fit of {_counted(count, 'parameter')}"
+    title += f" to {_counted(kept, 'residual')}" * bool(has_residuals)
     if not fit.success:
         title += ": it FAILED"
     digits = np.finfo(found.values.dtype).precision
@@ -68,9 +73,13 @@ def report(fit: Any) -> str:
         Column("standard error", list(errors), False),
         *[Column("", marks, True)] * any(marks),
     ]
-    facts = {"loss": f'{fit.fun:.6g} ("{fit.loss}")', "degrees of freedom": f"{fit.dof}"}
+    facts = {"loss": f'{fit.fun:.6g} ("{fit.loss}")'}
+    if has_residuals:
+        facts["degrees of freedom"] = f"{fit.dof}"
     if fit.dof > 0 and np.isfinite(squares := np.sum(found.flat_residuals[found.kept] ** 2.0)):
-        facts["reduced chi-square"] = f"{squares / fit.dof:.3g}"
+        facts["reduced chi-square"] = f"{squares / fit.dof:.3g}" + ", with any outliers" * (
+            fit.loss in ROBUST
+        )
     if pairs := _strong_pairs(fit.names, fit.correlation):
         facts["strong correlations"] = pairs
     facts["evaluations"] = f"{fit.nfev:,} ({fit.method}). {fit.message}"
@@ -83,7 +92,11 @@ def notes(fit: Any) -> list[str]:
     """All that a reader must know before quoting the errors of one `Fit`."""
     found = Findings(**fit._findings)
     if not fit.success:
-        return ["There are no errors, since no finite, feasible point was found."]
+        has_gaps = fit.status == Status.NO_FINITE_VALUE and found.kept.all()
+        return [
+            "There are no errors, since no finite, feasible point was found."
+            + ' For gaps in the data, give nan_policy="omit".' * bool(has_gaps)
+        ]
     return [*_on_errors(fit, found), *_on_parameters(fit, found), *_on_data(fit, found)]
 
 
@@ -95,7 +108,7 @@ def _on_errors(fit: Any, found: Findings) -> Iterator[str]:
         )
     elif not found.has_slopes:
         yield "There are no errors, since " + (
-            "a limit left no evaluations for the slopes. Raise max_evals, or let the fit end."
+            "a limit or the callback left no evaluations for the slopes."
             if found.was_cut
             else "the function fails at or beside x, where the slopes must be measured."
         )
@@ -104,6 +117,8 @@ def _on_errors(fit: Any, found: Findings) -> Iterator[str]:
         yield f"The errors are the scatter of {found.refits} refits with random weights." + (
             few * bool(found.refits < _FEWEST_REFITS)
         )
+        if fit.absolute_sigma:
+            yield "They follow the scatter of the data, so absolute_sigma has no effect."
         if found.lost_refits:
             yield (
                 f"{found.lost_refits} of the refits failed or did not converge, so the errors may "
@@ -128,10 +143,10 @@ def _on_errors(fit: Any, found: Findings) -> Iterator[str]:
         yield "The function is noisy. The errors leave out how far that kept x from the minimum."
     if found.has_slopes and found.roughness > _ROUGH and fit.loss in SMOOTH and not found.refits:
         yield f"The slopes are rough, so the errors are uncertain by {found.roughness:.1%} or more."
-    if found.has_slopes and found.offset > _FAR:
+    if found.has_slopes and found.offset > FAR:
         yield (
-            f"The fit may not have converged: the slopes at x point to a better one, "
-            f"{found.offset:.2g} standard errors away."
+            "The fit may not have converged, or the model is far from linear here: the slopes at x "
+            f"point to a better fit, {found.offset:.2g} or more standard errors away."
         )
 
 
@@ -141,14 +156,21 @@ def _on_parameters(fit: Any, found: Findings) -> Iterator[str]:
         moves = [_move(fit.names, move) for move in _simplest(found.free)]
         changes = listed(moves, "; or if ")
         yield f"The data do not determine {names}. The residuals stay the same if {changes}."
-    if np.any(found.marks >= Mark.AT_LOWER_BOUND) and not found.refits:
-        yield "The errors ignore the bounds. Of a parameter at one, only the inner side is meant."
+        if found.values.dtype == np.float32:
+            yield "That is to the precision of float32. If you doubt it, try float64."
+    if np.any(found.marks >= Mark.AT_LOWER_BOUND):
+        yield (
+            "Refits pile up at a bound, so the error of a parameter there is too small."
+            if found.refits
+            else "The errors ignore the bounds. At a bound, only the inner side of one is meant."
+        )
     if np.any(found.marks == Mark.INTEGER) and not found.refits:
         yield "Integers are held at their values, so the errors leave out any doubt about them."
     if active := np.flatnonzero(found.is_active).tolist():
         yield (
             f"Active constraint values, counting from 0: {listed(list(map(str, active)))}. The "
-            "errors are those of a fit that keeps to them."
+            "errors are those of a fit that keeps to them. "
+            "The data alone would give larger ones."
         )
 
 

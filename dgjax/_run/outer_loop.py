@@ -24,6 +24,9 @@ class OuterLoop:
     """Its phases act on a `RunState` and are told `Answers`. The start asks in users' units."""
 
     def __init__(self, job: Job, task: Task, method: Method, key: jax.Array) -> None:
+        if job.space.known is not None:  # The same seed would ask for its log's points again.
+            bits = jax.lax.bitcast_convert_type(job.space.starts, jnp.uint32)
+            key = jax.random.fold_in(key, jnp.sum(bits, dtype=jnp.uint32))
         self._job, self._task, self._method, self._key = job, task, method, key
         self.constraints = Constraints(job, task, key) if task.num_constraints else None
         self.start = Phase(self._ask_start, self._tell_start, rare=True)

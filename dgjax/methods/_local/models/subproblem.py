@@ -1,5 +1,7 @@
 """The step to a model's least merit, within the box and a trust region. Every kink is exact."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -118,7 +120,7 @@ def _levenberg_marquardt(
     top = jnp.where(jnp.any(root != 0), jnp.max(jnp.abs(root)), 1)
     root, slope = root / top, program.slope * width / top / top / radius
 
-    def raised(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def raised(carry: Any) -> Any:
         """From below, Newton's method on 1 / length rises to its root without passing it."""
         _, _, damping, left = carry
         factor = triangle(root, jnp.sqrt(damping) * jnp.eye(task.dim, dtype=task.dtype))

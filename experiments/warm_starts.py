@@ -43,7 +43,8 @@ def _row(name: str, dim: int | None, method: str, seeds: int) -> dict[str, Any]:
         return float(np.median([run.nfev if run.fun <= target else np.inf for run in runs]))
 
     cold = cost(lambda _: None)
-    ratios = {f"from a {each.__name__}": round(cost(each) / cold, 2) for each in (sample, log)}
+    starts = (sample, log) if cold < np.inf else ()
+    ratios = {f"from a {each.__name__}": round(cost(each) / cold, 2) for each in starts}
     return {"problem": name, "n": problem.dim, "method": method, "cold": cold, **ratios}
 
 

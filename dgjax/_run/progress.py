@@ -14,17 +14,18 @@ from dgjax._run.job import Job
 from dgjax.methods._hybrids import descents
 from dgjax.methods._hybrids.multistart import MultistartState
 
-# Tuned on the fits of experiments/error_bars.py, as is all of a fit's rule.
 _TOLERANCE_POWER = 0.6  # Of eps: the least relative gain that counts.
 _LEVEL = 1e-3  # Values within this share of each other are of one minimum, or of its twin.
 _MOVE = 1e-3  # In widths. A gain without such a move is the luck of rounding.
+_SURE, _UNTESTED = -2, 2  # The least doubt, and that of a method without further starts.
+_ROWS_PER_VARIABLE = 4  # Wider rounds get more patience, so that it lasts some rounds.
+
+# Tuned on the models of experiments/curves.py.
 _RIVAL = 10.0  # Another minimum is one, if it is above the best by less than this many times that.
 _PAUSE, _SURPRISE = 8, 2  # A clear gain after so many (n + 1) evaluations adds this much doubt.
 # Evaluations without a gain, over n + 1, as the doubt rises from -2. A start that ends at a rival
 # raises the doubt by 1, and one that comes back to the best point lowers it by 1.
-_PATIENCE, _SURE = (8, 20, 60, 200, 500, 1000), -2
-_UNTESTED = 2  # The doubt of a method that has no further starts.
-_ROWS_PER_VARIABLE = 4  # Wider rounds get more patience, so that it lasts some rounds.
+_PATIENCE = 8, 20, 60, 200, 500, 1000
 
 
 class Starts(NamedTuple):

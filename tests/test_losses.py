@@ -183,7 +183,7 @@ def test_mistakes_are_named():
     with pytest.raises(ValueError, match='"squares", "abs", "max", "max-abs"'):
         dgjax.minimize(lambda x: x - 1, np.zeros(3))
     with pytest.raises(ValueError, match="loss must be one of"):
-        dgjax.minimize(lambda x: x - 1, np.zeros(3), loss="huber")
+        dgjax.minimize(lambda x: x - 1, np.zeros(3), loss="arctan")
     with pytest.raises(ValueError, match="fallback must be an instance"):
         ModelSearch(fallback=CMAES())
 

@@ -1,6 +1,5 @@
 """The user's functions, for a fit's calls outside its search."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -40,8 +39,7 @@ class TracedCalls:
         self.allowed = _spread(job.ranges, self.sizes.constraints)
         self.num_residuals = self.sizes.objective
         self.made: list[tuple[np.ndarray, np.ndarray]] = []
-        idle: dict[str, Any] = dict.fromkeys(("space", "method", "limits", "equality_tol"))
-        self._program, leaves = split_job(dataclasses.replace(traced, **idle))
+        self._program, leaves = split_job(traced.only_functions())
         self._leaves = [lax.stop_gradient(a) if is_traced(a) else a for a in leaves]
 
     def at(self, x: Array) -> tuple[Array, Array | None]:

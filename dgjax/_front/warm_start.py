@@ -10,7 +10,7 @@ import numpy as np
 
 from dgjax._problem.arrays import as_point, is_pandas
 from dgjax._problem.bounds import Box
-from dgjax._problem.constraints import Range, spread_ranges
+from dgjax._problem.constraints import RETURNED, spread_ranges
 from dgjax._problem.earlier import Earlier, violations_of
 from dgjax._problem.layout import Layout
 from dgjax._problem.names import Names, listed
@@ -24,7 +24,6 @@ from dgjax._run.log import constraint_names
 
 _VARIABLE, _CONSTRAINT = re.compile(r"x[.\[]"), re.compile(r"(constraint\d+|g|h)\[(\d+)\]")
 _LABELS = "seed", "run"  # Of a sweep's runs.
-_RETURNED = Range(np.array([-np.inf]), np.zeros(1), np.zeros(1, bool))
 _ROUNDINGS = 4  # By which a trip through text may move a point on a bound.
 _DRIFT = 1e-3  # Relative. Less than that may be a spreadsheet's rounding.
 
@@ -82,7 +81,7 @@ def read_log(log: Any, job: Job, example: Any) -> Earlier:
         table, rows = {_header(name): log[name] for name in kept}, np.asarray(log.index)
     variables, carried = _variable_columns(space.layout, example, table)
     others = [name for name in table if name not in (*variables, *carried, VALUE, *_LABELS)]
-    ranges, sizes = [*job.ranges, _RETURNED, _RETURNED._replace(low=np.zeros(1))], []
+    ranges, sizes = [*job.ranges, *RETURNED], []
     for i, (low, high, _) in enumerate(ranges):
         stem = f"constraint{i}" if i < len(job.ranges) else "gh"[i - len(job.ranges)]
         matches = filter(None, map(_CONSTRAINT.fullmatch, others))

@@ -27,6 +27,10 @@ class Range(NamedTuple):
         return (self.keep_feasible[None] & ~is_inside).any(axis=1)
 
 
+# Of the g and the h that come with the objective's value.
+RETURNED = tuple(Range(np.array([low]), np.zeros(1), np.zeros(1, bool)) for low in (-np.inf, 0.0))
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Constraint:
     """fun(x, *args) must lie in a range, elementwise."""

@@ -95,6 +95,13 @@ class Job:
             self, functions=functions, guard=self.guard and self.guard.for_values()
         )
 
+    def only_functions(self) -> "Job":
+        """Without what an evaluation does not read, since each array adds to the cost of a call."""
+        variation = self.variation and self.variation._replace(settings={})
+        idle: dict[str, Any] = dict.fromkeys(("space", "method", "limits", "equality_tol"))
+        ranges = self.ranges if self.guard else ()
+        return dataclasses.replace(self, ranges=ranges, variation=variation, **idle)
+
     def padded(self) -> "Job":
         """With its sizes, which must be known, rounded up to their classes.
 

@@ -62,7 +62,7 @@ class TracedDriver:
         self.program.recall_packing(lambda: solver.block.state)
         self._spare: list[tuple[Rows, Rows]] = solver.program.once((solver, "spare"), list)
         with solver.builds.settings():
-            functions, leaves = split_job(_functions_of(job), self.program.setting)
+            functions, leaves = split_job(job.only_functions(), self.program.setting)
             self._leaves = jax.device_put(leaves, solver.builds.device)
             pair = functools.partial(Pairing, functions, self._leaves, solver, block_size)
             self._pairing: Pairing = functions.once((solver, block_size), pair)
@@ -178,11 +178,3 @@ def _can_fuse(job: Job) -> bool:
 def _ends_only_at_budget(job: Job) -> bool:
     has_goal = job.limits.target > -np.inf or job.limits.stall_evals is not None or job.settles
     return not has_goal and not isinstance(thaw(job.method), LocalSearch)
-
-
-def _functions_of(job: Job) -> Job:
-    """Without what an evaluation does not read, since each array adds to the cost of a call."""
-    variation = job.variation and job.variation._replace(settings={})
-    idle: dict[str, Any] = dict.fromkeys(("space", "method", "limits", "equality_tol"))
-    ranges = job.ranges if job.guard else ()
-    return dataclasses.replace(job, ranges=ranges, variation=variation, **idle)

@@ -15,14 +15,13 @@ from dgjax._drivers.workers.calls import Call, Failure
 from dgjax._drivers.workers.dispatch import Workers
 from dgjax._drivers.workers.sizes import SlotSizes
 from dgjax._problem import reading
-from dgjax._problem.constraints import Constraint, Range, warn_of_booleans
+from dgjax._problem.constraints import RETURNED, Constraint, warn_of_booleans
 from dgjax._problem.functions import Functions
 from dgjax._problem.host import Host
 from dgjax._problem.reading import Parts
 from dgjax._run.job import Job
 
 _SIZING_POINTS = 30  # Tried while a constraint fails, before giving up.
-_RETURNED = tuple(Range(np.array([low]), np.zeros(1), np.zeros(1, bool)) for low in (-np.inf, 0.0))
 
 Rows = list[tuple[Sheet, np.ndarray]]
 
@@ -55,7 +54,7 @@ class HostFunctions:
         elif host.constraints or is_told:
             read = functools.partial(reading.read_with_constraints, read)
             self.objective_slots += (1 + len(constraints), 2 + len(constraints))
-            self.ranges += _RETURNED
+            self.ranges += RETURNED
         self._has_warned, self.shared = False, shared and shared - 1
         self.learned = SlotSizes([None if job.loss else 1, *(None for _ in self.ranges)])
         self.after_call: Callable[[], None] = lambda: None
@@ -88,7 +87,7 @@ class HostFunctions:
         """With guesses for those not known. A caller who tells values is taken to tell no more."""
         guesses = [1, *(max(len(low), len(high)) for low, high, _ in self.ranges)]
         if self.is_told:
-            guesses[-len(_RETURNED) :] = [0] * len(_RETURNED)
+            guesses[-len(RETURNED) :] = [0] * len(RETURNED)
         return [g if size is None else size for size, g in zip(self.sizes, guesses, strict=True)]
 
     def fill(self, sheets: Sequence[Sheet], deadline: float = math.inf) -> bool:

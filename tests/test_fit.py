@@ -223,8 +223,26 @@ def test_a_robust_loss_has_scipys_minimum_and_the_sandwichs_errors(loss):
 
 
 @pytest.mark.parametrize("loss", ["huber", "soft-l1", "cauchy"])
+@pytest.mark.covering(loss=["soft-l1"])
+def test_a_robust_loss_keeps_the_speed_of_squares_however_large_the_residuals(loss):
+    def fun(p, y, scale):
+        return scale * decay(p, y)
+
+    search = {"method": "dg-model", "max_evals": 1000}
+    squares = dgjax.minimize(fun, X0, args=(Y, 1.0), loss="squares", **search)
+    for scale in 20.0, 2e4:
+        found = dgjax.minimize(fun, X0, args=(SPIKED, scale), loss=loss, **search)
+        assert found.nfev < 2 * squares.nfev
+        peer = optimize.least_squares(
+            fun, found.x, args=(SPIKED, scale), loss=loss.replace("-", "_"), ftol=1e-14
+        )
+        assert found.fun <= 2 * peer.cost * (1 + 1e-10)
+
+
+@pytest.mark.parametrize("loss", ["huber", "soft-l1", "cauchy"])
 def test_the_parts_of_a_robust_loss_belong_together(loss):
-    from dgjax._problem.loss import ROBUST, as_squares
+    from dgjax._fitting.weighting import _as_squares
+    from dgjax._problem.loss import ROBUST
 
     r, robust = np.array([-1e30, -7, -0.9, -1e-200, 0, 1e-9, 0.4, 1.1, 50]), ROBUST[loss]
     peer = [
@@ -232,7 +250,7 @@ def test_the_parts_of_a_robust_loss_belong_together(loss):
         for a in r[1:]
     ]
     np.testing.assert_allclose(robust.term(r[1:], np), peer, atol=1e-17)
-    np.testing.assert_allclose(as_squares(loss, r, np) ** 2, robust.term(r, np))
+    np.testing.assert_allclose(_as_squares(loss, r, np) ** 2, robust.term(r, np))
     slope = jax.grad(lambda a: robust.term(a, jnp) / 2)
     np.testing.assert_allclose(jax.vmap(slope)(r), robust.weight(r, np) * r)
     np.testing.assert_allclose(jax.vmap(jax.grad(slope))(r), robust.bend(r, np), atol=1e-20)
@@ -280,6 +298,43 @@ def test_gaps_are_left_out_but_failures_are_not(kind, masks):
     assert local(failing, kind=kind, args=(data,), nan_policy="omit", max_evals=200).x[1] <= 1.4
     with pytest.raises(ValueError, match="Every residual is NaN at the start"):
         local(decay, kind=kind, args=(np.nan * Y,), nan_policy="omit")
+
+
+@pytest.mark.parametrize("kind", ["traced", "host", "vmap"])
+@pytest.mark.parametrize("loss", ["squares", "abs", "huber"])
+@pytest.mark.covering(loss=["squares"])
+def test_the_log_has_every_counted_evaluation_with_its_plain_loss(kind, loss):
+    data, calls = np.where(T > 3.5, np.nan, SPIKED), []
+
+    def one(y):
+        options = {"nan_policy": "omit", "bootstrap": 3, "max_evals": 200, "loss": loss}
+        return local(decay, kind=kind, calls=calls, args=(y,), log=True, **options)
+
+    fit = one(data) if kind != "vmap" else jax.jit(jax.vmap(one))(data[None]).select(run=0)
+    table = fit.evaluations.to_frame().to_numpy()
+    assert len(table) == fit.nfev > 4 * 10
+    sizes = abs(np.array([decay(p, data, np)[T <= 3.5] for p in table[:, :3]]))
+    terms = {
+        "squares": sizes**2,
+        "abs": sizes,
+        "huber": np.where(sizes < 1, sizes**2, 2 * sizes - 1),
+    }
+    np.testing.assert_allclose(table[:, 3], terms[loss].sum(axis=1), rtol=1e-12)
+    for point in fit.x, *fit.samples:
+        assert np.all(table[:, :3] == np.asarray(point), axis=1).any()
+    if kind == "host":
+        assert sorted(map(tuple, calls)) == sorted(map(tuple, table[:, :3]))
+
+
+@kinds
+def test_max_evals_covers_the_search_for_gaps(kind):
+    data, box = np.where(T > 3.5, np.nan, Y), [(0, 5)] * 3
+    for budget in 2, 5, 12, 60:
+        calls, options = [], {"bounds": box, "nan_policy": "omit", "max_evals": budget}
+        fit = local(decay, None, kind, calls, args=(data,), **options)
+        assert len(calls) <= fit.nfev <= budget and np.isfinite(fit.fun)
+    with pytest.raises(ValueError, match="max_evals must be above 1"):
+        local(decay, kind=kind, args=(data,), nan_policy="omit", max_evals=1)
 
 
 @kinds

@@ -5,18 +5,18 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from dgjax._checkpoint.journal import Sheet
+from dgjax._drivers.programs.evaluation import guard_at, outputs_at
 from dgjax._drivers.workers.functions import HostFunctions
+from dgjax._fitting.notes import Notes
 from dgjax._fitting.setup import Array
 from dgjax._problem.arrays import as_point
 from dgjax._problem.constraints import Range, spread_ranges
 from dgjax._problem.functions import Functions
 from dgjax._problem.reading import Parts, Reader
-from dgjax._problem.tracing import Traced
 from dgjax._problem.trees import is_traced
 from dgjax._run.job import Job
 from dgjax._run.program import split_job
@@ -27,35 +27,27 @@ _NO_AUTODIFF = ValueError, TypeError, NotImplementedError  # Of a callback, say.
 
 
 class TracedCalls:
-    """Outside a transform it compiles the functions alone, and answers in NumPy's float64.
+    """Outside a transform it compiles the functions alone, and answers in NumPy's float64."""
 
-    Attributes:
-        made: The points and outputs of its evaluations, outside a transform.
-    """
-
-    def __init__(self, job: Job, like: Any, is_transformed: bool) -> None:
+    def __init__(self, job: Job, notes: Notes, like: Any, is_transformed: bool) -> None:
         self._job, self._is_transformed, traced = job, is_transformed, job.traced(like)
         self.sizes, self.eps, self.dtype = traced.sizes, traced.eps(), job.space.lower.dtype
         self.allowed = _spread(job.ranges, self.sizes.constraints)
-        self.num_residuals = self.sizes.objective
-        self.made: list[tuple[np.ndarray, np.ndarray]] = []
+        self.num_residuals, self.notes = self.sizes.objective, notes
         self._program, leaves = split_job(traced.only_functions())
         self._leaves = [lax.stop_gradient(a) if is_traced(a) else a for a in leaves]
 
     def at(self, x: Array) -> tuple[Array, Array | None]:
         outputs, jacobian = self._call(_with_jacobian, x)
         self.has_autodiff = jacobian is not None
-        if not self._is_transformed:
-            self.made.append((np.asarray(x)[None], outputs[None]))
+        self.notes.add(x[None], outputs[None], self.num_residuals, np.ones(1, bool))
         return outputs, jacobian
 
     def at_rows(self, points: Array, wanted: Array) -> Array:
-        if self._is_transformed:
-            return self._call(_at_rows, points)
-        if not wanted.any():
+        if not (self._is_transformed or wanted.any()):
             return np.full((len(points), self.sizes.total), np.nan)
         rows = self._call(_at_rows, points)
-        self.made.append((np.asarray(points)[wanted], rows[wanted]))
+        self.notes.add(points, rows, self.num_residuals, wanted)
         return rows
 
     def skeleton(self) -> Any:
@@ -81,12 +73,6 @@ class TracedCalls:
         return jax.tree.map(lambda array: np.asarray(array, np.float64), found)
 
 
-def _outputs(job: Job, x: jax.Array) -> jax.Array:
-    assert isinstance(job.functions, Traced)
-    key = jax.random.wrap_key_data(_KEY, impl="threefry2x32") if job.stochastic else None
-    return jnp.concatenate([part.astype(x.dtype) for part in job.functions(x, key)])
-
-
 def _with_jacobian(job: Job, x: jax.Array) -> tuple[jax.Array, jax.Array | None]:
     """Forward mode passes through a while loop, and reverse mode through a `custom_vjp`."""
     outputs = functools.partial(_allowed_outputs, job)
@@ -101,12 +87,13 @@ def _with_jacobian(job: Job, x: jax.Array) -> tuple[jax.Array, jax.Array | None]
 
 def _allowed_outputs(job: Job, x: jax.Array) -> jax.Array:
     """The objective is not called where `keep_feasible` forbids it."""
+    outputs = functools.partial(outputs_at, job, x, _KEY if job.stochastic else None)
     if job.guard is None:
-        return _outputs(job, x)
-    values = jnp.concatenate([part.astype(x.dtype) for part in job.guard(x, None)])
-    [is_out] = spread_ranges(job.ranges, job.sizes.constraints, x.dtype).forbids(values[None])
-    missing = jnp.concatenate([jnp.full(job.sizes.objective, jnp.nan, x.dtype), values])
-    return lax.cond(is_out, lambda: missing, lambda: _outputs(job, x))
+        return outputs()
+    guarded = guard_at(job, x, None)
+    allowed = spread_ranges(job.ranges, job.sizes.constraints, x.dtype)
+    [is_out] = allowed.forbids(guarded[None, job.sizes.objective :])
+    return lax.cond(is_out, lambda: guarded, outputs)
 
 
 def _at_rows(job: Job, points: jax.Array) -> jax.Array:
@@ -135,8 +122,8 @@ def _read_shaped(read: Reader, is_pair: bool, value: Any, rows: int | None) -> P
 class HostCalls(HostFunctions):
     """Python functions, with their workers, timeouts and guards. A call shows their sizes."""
 
-    def __init__(self, job: Job) -> None:
-        self.made: list[tuple[np.ndarray, np.ndarray]] = []
+    def __init__(self, job: Job, notes: Notes) -> None:
+        self.notes, self._last = notes, (np.zeros(0), np.zeros(0))
         self._skeleton, self.dtype, self.eps = None, np.float64, float(np.finfo(np.float64).eps)
         self.has_autodiff = False
         self.is_barred = False  # Then it answers NaN without a call.
@@ -154,9 +141,9 @@ class HostCalls(HostFunctions):
         """An error analysis begins where the last call of this was, so that one is not repeated."""
         if self.is_barred:
             return np.full(sum(self.assumed_sizes()), np.nan), None
-        if not (self.made and np.array_equal(self.made[-1][0], x[None])):
-            self.at_rows(x[None], np.ones(1, bool))
-        return self.made[-1][1][0], None
+        if not np.array_equal(self._last[0], x):
+            self._last = x, self.at_rows(x[None], np.ones(1, bool))[0]
+        return self._last[1], None
 
     def at_rows(self, points: Array, wanted: Array) -> Array:
         own = np.asarray(points)[wanted]
@@ -164,9 +151,9 @@ class HostCalls(HostFunctions):
         sheet = Sheet.blank((0, 0, 0), 0, own, keys, len(self.sizes))
         self.fill([sheet])
         tables = [table for table in sheet.outputs(self.assumed_sizes()) if table is not None]
-        self.made.append((own, found := np.concatenate(tables, axis=1)))
-        rows = np.full((len(points), found.shape[1]), np.nan)
-        rows[wanted] = found
+        rows = np.full((len(points), sum(table.shape[1] for table in tables)), np.nan)
+        rows[wanted] = np.concatenate(tables, axis=1)
+        self.notes.add(points, rows, self.num_residuals, wanted)
         return rows
 
     def skeleton(self) -> Any:

@@ -12,17 +12,18 @@ from dgjax._drivers.stepping.host import needs_host
 from dgjax._fitting import slopes
 from dgjax._fitting.analysis import Analysis, analysed
 from dgjax._fitting.calls import HostCalls, TracedCalls
+from dgjax._fitting.notes import Notes, joined
 from dgjax._fitting.setup import Array, Setup, constant
 from dgjax._fitting.weighting import adjusted
 from dgjax._problem.arrays import numpy_for
 from dgjax._problem.status import Status
 from dgjax._problem.trees import is_traced
-from dgjax._results.evaluations import Evaluations
 from dgjax._results.result import Result
 from dgjax._run.job import Job
-from dgjax._run.log import rows_of
+from dgjax._run.log import Log, log_size
 
-_STARTS_FOR_GAPS = 12  # Without a start, a gap is a residual that is NaN at so many points.
+_STARTS_FOR_GAPS = 12  # Without a start, a gap is a residual that is NaN at so many points,
+_SHARE_FOR_GAPS = 4  # which take at most one evaluation in four.
 _SPARE_SHARE = 10  # A Python function may be noisy, so its slopes get up to one evaluation in ten.
 _FROM_OUTSIDE = Status.TIME_LIMIT, Status.CALLBACK
 
@@ -34,26 +35,34 @@ class Errands:
         self._job, self._identity, self._is_transformed = job, identity, is_transformed
         self._kept: Array = None
         self._shared: int | None = None
-        self._spent, self._early = 0, []  # type: ignore[var-annotated]
+        self._spent: Array = 0
+        self._early: Log | None = None
 
     def find_gaps(self) -> None:
         """From now on, the residuals that are NaN at the start are left out."""
-        space = constant(self._job.space)
+        space, budget = constant(self._job.space), self._job.limits.max_evals
+        if not is_traced(budget) and budget < 2:
+            raise ValueError('nan_policy="omit" takes an evaluation, so max_evals must be above 1.')
         points = (
             space.starts[:1] if space.starts is not None else spread_points(space, _STARTS_FOR_GAPS)
         )
         if space.integer is not None:
             points = numpy_for(space).where(space.integer[None], points.round(), points)
-        with self._calls() as calls:
-            rows = calls.at_rows(points.astype(space.lower.dtype), np.ones(len(points), bool))
+        points = points.astype(space.lower.dtype)
+        count = numpy_for(budget).clip(budget // _SHARE_FOR_GAPS, 1, len(points))
+        wanted = np.arange(len(points), dtype=np.int32) < count
+        with self._calls(Notes(dataclasses.replace(self._job, logs=False))) as calls:
+            rows = calls.at_rows(points, wanted)
         xp = numpy_for(rows)
-        kept = ~xp.all(xp.isnan(rows[:, : calls.num_residuals]), axis=0)
+        kept = xp.any(~xp.isnan(rows[:, : calls.num_residuals]) & wanted[:, None], axis=0)
         if xp is np and not kept.any():
             raise ValueError(
                 'Every residual is NaN at the start, so nan_policy="omit" would leave none. '
                 "Give an x0 at which the model works."
             )
-        self._kept, self._spent, self._early = kept | ~xp.any(kept), len(points), calls.made
+        self._kept, self._spent = kept | ~xp.any(kept), count
+        (notes := self._notes()).add(points, rows, calls.num_residuals, wanted)
+        self._early = notes.log
 
     def search_job(self) -> Job:
         """Without the gaps, and with the budget that is left when the slopes have their share."""
@@ -68,7 +77,7 @@ class Errands:
         return dataclasses.replace(job, limits=limits)
 
     def weighted_job(self) -> Job:
-        """Its objective takes a weight for each residual. Call it after `analyse`."""
+        """Its objective takes a factor for each residual. Call it after `analyse`."""
         return adjusted(self._job, self._kept, True, self._shared)
 
     def analyse(self, result: Result, absolute_sigma: bool) -> tuple[Result, Analysis]:
@@ -77,7 +86,7 @@ class Errands:
         xp, x = numpy_for(found), job.space.layout.flatten(found.x)
         x = x.astype(np.float64) if xp is np else x
         left = xp.where(found.success, job.limits.max_evals - self._spent - found.nfev, 0)
-        with self._calls() as calls, np.errstate(all="ignore"):
+        with self._calls(self._notes()) as calls, np.errstate(all="ignore"):
             if isinstance(calls, HostCalls):
                 left = left * (found.status not in _FROM_OUTSIDE)
                 calls.is_barred = left < 1
@@ -89,16 +98,24 @@ class Errands:
             with contextlib.nullcontext() if xp is np else jax.default_matmul_precision("highest"):
                 analysis = analysed(calls, setup, x, left, job.loss, absolute_sigma)
         log, nfev = result.evaluations, found.nfev + self._spent + analysis.spent
-        if log is not None and not is_traced(result):
-            log = self._with_rows(log, calls.made if analysis.spent else [])
+        if log is not None:  # The first call does not count if there was no allowance for it.
+            late = calls.notes.log and calls.notes.log._replace(count=analysis.spent)
+            log = joined(job, (self._early, log, late), self._room)
         return dataclasses.replace(result, nfev=nfev.astype(np.int32), evaluations=log), analysis
 
+    @property
+    def _room(self) -> int | None:
+        return log_size(self._job) if self._is_transformed and self._job.logs else None
+
+    def _notes(self) -> Notes:
+        return Notes(self._job, self._kept, self._room)
+
     @contextlib.contextmanager
-    def _calls(self) -> Any:
+    def _calls(self, notes: Notes) -> Any:
         if not needs_host(self._job):
-            yield TracedCalls(self._job, self._identity, self._is_transformed)
+            yield TracedCalls(self._job, notes, self._identity, self._is_transformed)
             return
-        with contextlib.closing(HostCalls(self._job)) as calls:
+        with contextlib.closing(HostCalls(self._job, notes)) as calls:
             self._shared = calls.shared
             yield calls
 
@@ -117,19 +134,3 @@ class Errands:
             eps=calls.eps,
             is_noisy=is_noisy,
         )
-
-    def _with_rows(self, log: Evaluations, late: list[Any]) -> Evaluations:
-        loss, layout, count = self._job.loss, self._job.space.layout, len(self._kept)
-        own = np.column_stack([layout.flatten(log.x, 1), log.fun, log.constraints])
-
-        def rows(points: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-            residuals = np.where(
-                self._kept[None], outputs[:, :count], -np.inf if loss == "max" else 0
-            )
-            return rows_of(loss, points, residuals, outputs[:, count:])[:, : own.shape[1]]
-
-        before, after = ([rows(*made) for made in each] for each in (self._early, late))
-        table = np.concatenate([*before, own, *after], dtype=own.dtype)
-        points, values, constraints = np.split(table, [layout.size, layout.size + 1], axis=1)
-        x, length = layout.unflatten(points), np.int32(len(table))
-        return Evaluations(x, values[:, 0], constraints, length, log.constraint_names)

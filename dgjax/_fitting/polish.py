@@ -59,7 +59,7 @@ def polished(
         point, _plan(setup, loss, point), xp.zeros((), point.x.dtype), zero, zero, zero
     )
     step = functools.partial(_step, calls, setup, loss, allowance)
-    last = repeat(goes_on, step, first, setup, allowance)
+    last = repeat(calls, goes_on, step, first, setup, allowance)
     return last.point, norm(last.plan.pull), last.spent
 
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import lax
 
+from dgjax._fitting.notes import Notes
 from dgjax._problem.arrays import numpy_for
 from dgjax._problem.constraints import Range
 from dgjax._problem.trees import is_traced, varying_like
@@ -21,6 +22,7 @@ class Calls(Protocol):
 
     dtype: Any  # Of the points that they get.
     has_autodiff: bool  # It is known after the first call of `at`.
+    notes: Notes
 
     def at(self, x: Array) -> tuple[Array, Array | None]:
         """The outputs, and their Jacobian if there is autodiff."""
@@ -92,10 +94,19 @@ def chosen(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: where(condition, a, b), if_true, if_false)
 
 
-def repeat(goes_on: Callable[[T], Any], body: Callable[[T], T], state: T, *inputs: Any) -> T:
+def repeat(
+    calls: Calls, goes_on: Callable[[T], Any], body: Callable[[T], T], state: T, *inputs: Any
+) -> T:
     """`lax.while_loop`, or Python's own if nothing is traced. `body` reads the `inputs`."""
-    if is_traced(state, inputs):
-        return lax.while_loop(goes_on, body, varying_like(state, state, inputs))
-    while goes_on(state):
-        state = body(state)
+    if not is_traced(state, inputs):
+        while goes_on(state):
+            state = body(state)
+        return state
+
+    def with_log(carry: tuple[T, Any]) -> tuple[T, Any]:
+        state, calls.notes.log = carry
+        return body(state), calls.notes.log
+
+    first = varying_like((state, calls.notes.log), state, inputs)
+    state, calls.notes.log = lax.while_loop(lambda carry: goes_on(carry[0]), with_log, first)
     return state

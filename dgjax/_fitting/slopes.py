@@ -102,7 +102,7 @@ def measure(
         return (cost > 0) & (search.spent + cost <= allowance) & (search.rounds < MOST_ROUNDS)
 
     step = functools.partial(_round, calls, setup, x, outputs)
-    search = repeat(goes_on, step, search, setup, x, outputs, allowance)
+    search = repeat(calls, goes_on, step, search, setup, x, outputs, allowance)
     jacobian, errors = search.jacobian, search.errors
     if exact is not None:  # It is the more accurate, unless the differences contradict it.
         miss = norm(setup.residuals(exact - jacobian))

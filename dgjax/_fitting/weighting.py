@@ -14,7 +14,7 @@ from dgjax._problem import reading
 from dgjax._problem.arrays import numpy_for
 from dgjax._problem.functions import Functions
 from dgjax._problem.host import Host
-from dgjax._problem.loss import SMOOTH, as_squares
+from dgjax._problem.loss import ROBUST, SMOOTH
 from dgjax._run.job import Job
 
 _STREAM = 2**31 + 4  # Apart from those of a run.
@@ -24,7 +24,7 @@ _POWERS = np.linspace(0.9, 3, 43)
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Adjusted:
-    """If it `is_weighted`, its last argument has the weights, and a smooth loss is now squares."""
+    """If it `is_weighted`, its last argument has the factors, and a smooth loss is now squares."""
 
     fun: Callable[..., Any]
     kept: Array
@@ -35,11 +35,11 @@ class _Adjusted:
 
     def __call__(self, x: Any, *args: Any) -> Any:
         returned = self.fun(x, *args[: len(args) - self.is_weighted])
-        weights = args[-1] if self.is_weighted else None
+        factors = args[-1] if self.is_weighted else None
         if (host := self.host) is None:
             with jax.numpy_dtype_promotion("standard"):
                 flat = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(returned)])
-                return self._adjusted(flat.astype(jnp.result_type(flat, float)), weights, jnp)
+                return self._adjusted(flat.astype(jnp.result_type(flat, float)), factors, jnp)
         rest: Any = (returned,) * self.is_constraint
         has_rest = host.constraints and isinstance(returned, tuple | list)
         if has_rest or (self.is_constraint and _is_pair(returned)):
@@ -52,17 +52,16 @@ class _Adjusted:
         )
         if table.shape[1] == len(self.kept):  # Any other has failed.
             with np.errstate(all="ignore"):
-                table = self._adjusted(table.astype(float), weights, np)
+                table = self._adjusted(table.astype(float), factors, np)
         table = table if host.vectorized else table[0]
         return (table, *rest) if rest and not (self.is_constraint and self.is_weighted) else table
 
-    def _adjusted(self, residuals: Any, weights: Any, xp: Any) -> Any:
+    def _adjusted(self, residuals: Any, factors: Any, xp: Any) -> Any:
         filling = residuals[..., xp.argmax(self.kept), None] if self.loss == "max" else 0
         residuals = xp.where(self.kept, residuals, filling)
-        if weights is None:
+        if factors is None:
             return residuals
-        weights = xp.sqrt(weights) if self.loss in SMOOTH else weights
-        return weights.astype(residuals.dtype) * as_squares(self.loss, residuals, xp)
+        return factors.astype(residuals.dtype) * _as_squares(self.loss, residuals, xp)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -97,10 +96,11 @@ def adjusted(job: Job, kept: Array, is_weighted: bool, shared: int | None = None
     return dataclasses.replace(job, functions=functions, loss=loss)
 
 
-def random_weights(identity: Array, refits: int, leverages: Array, loss: str | None) -> Array:
-    """A row for each refit: exponential weights of mean 1, spread further by a leverage.
+def random_factors(identity: Array, refits: int, leverages: Array, loss: str | None) -> Array:
+    """On the residuals, with a row for each refit. Their terms get exponential weights of mean 1.
 
-    A reading that pulls the fit toward itself leaves a residual that is smaller than its error.
+    A leverage spreads a weight further. A reading that pulls the fit toward itself leaves a
+    residual that is smaller than its error.
     """
     key = jax.random.fold_in(jax.random.wrap_key_data(identity[:2], impl="threefry2x32"), _STREAM)
     xp, shape = numpy_for(identity, leverages), (refits, len(leverages))
@@ -108,7 +108,17 @@ def random_weights(identity: Array, refits: int, leverages: Array, loss: str | N
     powers = 1 / xp.maximum(1 - leverages, 1 / _POWERS[-1])[None]
     powers = powers if loss in SMOOTH else xp.full_like(powers, _POWERS[0])
     means = xp.interp(powers, _POWERS, np.array([math.gamma(1 + p) for p in _POWERS]))
-    return (xp.maximum(draws, np.finfo(np.float32).eps) ** powers / means).astype(leverages.dtype)
+    weights = xp.maximum(draws, np.finfo(np.float32).eps) ** powers / means
+    return (xp.sqrt(weights) if loss in SMOOTH else weights).astype(leverages.dtype)
+
+
+def _as_squares(loss: str, residuals: Array, xp: Any) -> Array:
+    """Under a robust loss, smooth functions of the residuals whose squares are its terms."""
+    if loss not in ROBUST:
+        return residuals
+    is_small = xp.abs(residuals) < xp.finfo(residuals.dtype).eps  # Its square might underflow.
+    root = xp.sqrt(ROBUST[loss].term(xp.where(is_small, 1, residuals), xp))
+    return xp.where(is_small, residuals, xp.sign(residuals) * root)
 
 
 def _is_pair(returned: Any) -> bool:

@@ -15,13 +15,14 @@ from dgjax._front.execute import Oversight, attach_result, check_pure, execute, 
 from dgjax._front.fit_result import build_fit
 from dgjax._front.inputs import read_count, read_identity, read_job
 from dgjax._front.options import split_options
-from dgjax._front.refits import refit
+from dgjax._front.refits import counted_in, refit, refit_budget
 from dgjax._front.sweep import MOST_RUNS
 from dgjax._problem.functions import Functions
 from dgjax._problem.loss import CHOICES
 from dgjax._problem.trees import is_traced
 from dgjax._results.fit import Fit
 from dgjax._run.job import Job
+from dgjax._run.log import check_room, log_size
 
 _INSTANT = 1e-9  # Seconds.
 
@@ -73,11 +74,13 @@ def fit(
     if is_pure := is_transformed() or is_traced(job, identity):
         check_pure(job, oversight)
     job = _unmasked(job) if nan_policy == "omit" and not needs_host(job) else job
+    budget = refit_budget(job, options["max_evals"])
+    if job.logs:
+        check_room(job, log_size(job) + refits * int(budget), 0)
     errands = Errands(job, identity, is_pure)
     if nan_policy == "omit":
         errands.find_gaps()
-    budget = None if options["max_evals"] is None else job.limits.max_evals
-    settles = budget is None and options["stall_evals"] is None
+    settles = options["max_evals"] is None and options["stall_evals"] is None
     search = dataclasses.replace(errands.search_job(), settles=settles)
     result, samples = execute(search, identity, (), oversight), None
     try:
@@ -87,6 +90,7 @@ def fit(
                 left = max(oversight.time_limit - (time.monotonic() - began), _INSTANT)
                 oversight = dataclasses.replace(oversight, time_limit=left)
             samples = refit(errands.weighted_job(), analysis, refits, identity, budget, oversight)
+            result = counted_in(job, result, samples)
     except BaseException as error:
         if not is_pure:
             attach_result(error, result)

@@ -1,6 +1,5 @@
 """Turns a search's `Result` and its error analysis into a `Fit`."""
 
-import math
 import re
 from typing import Any
 
@@ -35,11 +34,10 @@ def build_fit(
     """In JAX's arrays if the result has them. `x0` is as the user wrote it, for its labels."""
     xp, layout, dtype = numpy_for(result.fun, analysis), job.space.layout, job.space.lower.dtype
     assert job.loss
-    root, scale, nfev = analysis.linear.root, analysis.deviation, result.nfev
+    root, scale = analysis.linear.root, analysis.deviation
     samples, lost = np.zeros((0, layout.size)), np.int32(0)
     if refits is not None:
         root, scale, samples, lost = _scatter(job, refits, analysis)
-        nfev = nfev + xp.sum(refits.nfev, dtype=np.int32)
     exist = analysis.has_slopes & (job.loss in SMOOTH or refits is not None)
     stderr, covariance, correlation = _errors(analysis, root, scale, exist)
     findings = Findings(
@@ -71,7 +69,7 @@ def build_fit(
         "stderr": layout.unflatten(stderr),
         "samples": None if refits is None else layout.unflatten(samples),
         "residuals": _shaped(analysis.residuals, analysis.skeleton),
-        "nfev": nfev,
+        "nfev": result.nfev,
         "status": xp.where(is_doubtful, int(Status.STALLED), xp.asarray(result.status)),
         "dof": analysis.dof.astype(np.int32),
     }
@@ -135,11 +133,7 @@ def _marks(job: Job, analysis: Analysis) -> Array:
 
 def _shaped(flat: Array, skeleton: Any) -> Any:
     leaves, treedef = jax.tree.flatten(skeleton)
-    ends = np.cumsum([math.prod(leaf.shape) for leaf in leaves])
-    parts = numpy_for(flat).split(flat, ends[:-1].tolist())
-    return jax.tree.unflatten(
-        treedef, [p.reshape(a.shape) for p, a in zip(parts, leaves, strict=True)]
-    )
+    return Layout(treedef, tuple(leaf.shape for leaf in leaves)).unflatten(flat)
 
 
 def _like_x(job: Job, result: Result, numbers: Array) -> Array:

@@ -11,11 +11,10 @@ from dgjax._checkpoint.logbook import PREFIX, Logbook
 from dgjax._checkpoint.migrations import Contents
 from dgjax._front import warm_start
 from dgjax._problem.arrays import numpy_for
-from dgjax._problem.trees import is_traced
 from dgjax._results.axes import Axes
 from dgjax._results.evaluations import Evaluations
 from dgjax._run.job import Job
-from dgjax._run.log import check_room, constraint_names
+from dgjax._run.log import check_room, constraint_names, log_size
 from dgjax._run.state import Report
 
 _SUM_ROUNDINGS = 32  # By which two sums of the same residuals may differ.
@@ -60,12 +59,7 @@ def for_compiled_loop(job: Job, identities: Any) -> tuple[Job, tuple[str, ...]]:
     warm_start.check_constraints(job, names)
     if not job.logs:
         return job, names
-    if is_traced(job.limits.max_evals):
-        raise TypeError(
-            "With log=True, max_evals fixes the size of arrays, so it cannot be traced."
-        )
-    size = int(job.limits.max_evals)
-    check_room(job, size, len(names))
+    check_room(job, size := log_size(job), len(names))
     return dataclasses.replace(job, log_size=size), names
 
 

@@ -8,12 +8,13 @@ import numpy as np
 
 from dgjax._checkpoint.fingerprint import digest
 from dgjax._fitting.analysis import Analysis
+from dgjax._fitting.notes import joined
 from dgjax._fitting.setup import constant
-from dgjax._fitting.weighting import random_weights
+from dgjax._fitting.weighting import random_factors
 from dgjax._front.execute import Oversight, execute
 from dgjax._problem.arrays import numpy_for
 from dgjax._problem.gate import Limits
-from dgjax._problem.trees import freeze
+from dgjax._problem.trees import freeze, is_traced
 from dgjax._results.result import Result
 from dgjax._run.job import Job, Variation
 from dgjax.methods import get
@@ -21,27 +22,32 @@ from dgjax.methods import get
 _METHOD, _EVALS = "dg-model", 200  # Over n + 1, unless the fit has a budget.
 
 
+def refit_budget(job: Job, max_evals: Any) -> Any:
+    """Of each. `max_evals` is as the user gave it."""
+    default = np.int32(_EVALS * (job.space.layout.size + 1))
+    return default if max_evals is None else job.limits.max_evals
+
+
 def refit(
     job: Job, analysis: Analysis, count: int, identity: Any, budget: Any, oversight: Oversight
 ) -> Result:
-    """The job's objective takes the weights. Any checkpoint is named after the fit."""
+    """The job's objective takes their factors. Any checkpoint is named after the fit."""
     space, dtype, cells = (
         constant(job.space),
         job.space.lower.dtype,
         np.arange(count, dtype=np.int32),
     )
-    weights = random_weights(identity, count, analysis.leverages.astype(dtype), job.loss)
-    budget = np.int32(_EVALS * (len(analysis.x) + 1)) if budget is None else budget
+    factors = random_factors(identity, count, analysis.leverages.astype(dtype), job.loss)
     job = dataclasses.replace(
         job,
         space=space.with_starts(analysis.x.astype(dtype)[None], None),
         method=freeze(get(_METHOD)),
         method_name=_METHOD,
         limits=Limits(budget, np.asarray(-np.inf, dtype), None),
-        variation=Variation({}, cells, (weights,)),
+        variation=Variation({}, cells, (factors,)),
         history_size=0,
         earlier=None,
-        logs=False,
+        log_factors=factors if job.logs else None,
     )
     xp, path = numpy_for(identity), oversight.checkpoint
     identities = xp.column_stack([xp.tile(identity[None, :2], (count, 1)), cells.astype(np.uint32)])
@@ -49,3 +55,13 @@ def refit(
         path = f"{os.fspath(path)}.refits-{digest((job.space.starts, count))[1:9]}"
     oversight = dataclasses.replace(oversight, checkpoint=path, callback=None)
     return constant(execute(job, identities, (("refit", tuple(range(count))),), oversight))
+
+
+def counted_in(job: Job, result: Result, refits: Result) -> Result:
+    """With the refits' evaluations in its count, and in any log."""
+    log, theirs = result.evaluations, refits.evaluations
+    if log is not None and theirs is not None:
+        room = log.fun.size + theirs.fun.size if is_traced(log, theirs) else None
+        log = joined(job, (log, theirs), room)
+    nfev = result.nfev + numpy_for(refits.nfev).sum(refits.nfev, dtype=np.int32)
+    return dataclasses.replace(result, nfev=nfev, evaluations=log)

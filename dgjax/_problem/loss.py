@@ -74,10 +74,6 @@ def value_of(loss: str | None, returned: Any, xp: Any = jnp) -> Any:
     return xp.where(xp.any(xp.isnan(returned), axis=-1), xp.nan, LOSSES[loss](returned, xp))
 
 
-def as_squares(loss: str, residuals: Any, xp: Any = jnp) -> Any:
-    """Under a robust loss, smooth functions of the residuals whose squares are its terms."""
-    if loss not in ROBUST:
-        return residuals
-    is_small = xp.abs(residuals) < xp.finfo(residuals.dtype).eps  # Its square might underflow.
-    root = xp.sqrt(ROBUST[loss].term(xp.where(is_small, 1, residuals), xp))
-    return xp.where(is_small, residuals, xp.sign(residuals) * root)
+def pulls_of(loss: str | None, residuals: Any, xp: Any = jnp) -> Any:
+    """Half of a smooth loss's slope in each residual."""
+    return ROBUST[loss].weight(residuals, xp) * residuals if loss in ROBUST else residuals

@@ -61,6 +61,7 @@ class Job:
     earlier: Earlier | None = static(None)  # The table behind `space.known`.
     logs: bool = static(False)  # As requested. A solver knows nothing of it.
     log_size: int = static(0)  # The evaluations that a compiled loop has room to log.
+    log_factors: Any = None  # For each cell, those on its residuals. A log takes them off again.
     sizes: Sizes = static(Sizes())
     guard: Traced | None = None  # The constraints alone, if they must be called first.
 
@@ -74,7 +75,10 @@ class Job:
             method = with_setting(method, path, jnp.asarray(values)[cell])
         if isinstance(functions, Traced) and data:
             functions = functions.with_inputs(_item(data, jnp.asarray(item)[cell]))
-        return dataclasses.replace(self, method=freeze(method), functions=functions, variation=None)
+        own = self.log_factors if self.log_factors is None else _item(self.log_factors, cell)[None]
+        return dataclasses.replace(
+            self, method=freeze(method), functions=functions, variation=None, log_factors=own
+        )
 
     def traced(self, like: Any = ()) -> "Job":
         """With its functions traced. Inside `shard_map`, points vary as the arrays in `like` do."""

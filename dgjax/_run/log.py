@@ -14,6 +14,7 @@ from jax import lax
 
 from dgjax._problem.arrays import numpy_for
 from dgjax._problem.loss import value_of
+from dgjax._problem.trees import is_traced
 from dgjax._run.job import Job
 from dgjax._run.state import Question
 
@@ -28,11 +29,13 @@ class Log(NamedTuple):
     count: Any  # type: ignore[assignment]
 
 
-def rows_of(loss: str | None, points: Any, objective: Any, constraints: Any) -> Any:
-    """Each argument has a row for each point."""
-    xp = numpy_for(points, objective, constraints)
+def rows_of(job: Job, cells: Any, points: Any, objective: Any, constraints: Any) -> Any:
+    """Each array has a row for each point. `cells` are the sweep's cells of their runs."""
+    xp, factors = numpy_for(points, objective, constraints), job.log_factors
     with np.errstate(all="ignore"):
-        values = value_of(loss, objective, xp)
+        if factors is not None:
+            objective = objective[:, : factors.shape[1]] / xp.atleast_2d(factors[cells])
+        values = value_of(job.loss, objective, xp)
     return xp.concatenate([points, values[:, None], constraints], axis=1)
 
 
@@ -47,7 +50,7 @@ def appended(job: Job, log: Log, question: Question, outputs: jax.Array) -> Log:
     """With the points that were wanted. `outputs` has a row for every column of the batch."""
     columns, _, first, last, _ = question
     objective, constraints = jnp.split(outputs[:, : job.sizes.total], [job.sizes.objective], 1)
-    rows = rows_of(job.loss, columns.T, objective, constraints).astype(log.rows.dtype)
+    rows = rows_of(job, 0, columns.T, objective, constraints).astype(log.rows.dtype)
     wanted = lax.dynamic_slice_in_dim(jnp.concatenate([rows, rows]), first, len(rows))
     rows = lax.dynamic_update_slice_in_dim(log.rows, wanted, log.count, 0)
     return Log(rows, log.count + last - first)
@@ -58,6 +61,15 @@ def constraint_names(given: int, sizes: Sequence[int]) -> tuple[str, ...]:
     stems = *(f"constraint{i}" for i in range(given)), "g", "h"
     pairs = zip(stems, sizes, strict=False)
     return tuple(f"{stem}[{k}]" for stem, size in pairs for k in range(size))
+
+
+def log_size(job: Job) -> int:
+    """The most rows that one run can log."""
+    if is_traced(job.limits.max_evals):
+        raise TypeError(
+            "With log=True, max_evals fixes the size of arrays, so it cannot be traced."
+        )
+    return int(job.limits.max_evals)
 
 
 def check_room(job: Job, evals: int, constraints: int) -> None:

@@ -87,6 +87,7 @@ def split_job(job: Job, setting: Setting | None = None) -> tuple[Program, list[A
     """The program of a job whose functions are traced or left out, and its numbers."""
     space = job.space and dataclasses.replace(job.space, layout=Layout.of(job.space.lower))
     plain = dataclasses.replace(job, space=space, method_name=None, earlier=None, logs=False)
+    plain = plain if job.log_size else dataclasses.replace(plain, log_factors=None)
     leaves, treedef = jax.tree.flatten(plain)
     types = tuple((t.shape, t.dtype, t.weak_type) for t in map(jax.typeof, leaves))
     key, context = (treedef, types, setting or Setting.now()), current_context()

@@ -87,7 +87,7 @@ def evaluate_alone(job: Job, shapes: Widths, read: Callable[[], Question]) -> ja
         cut = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
         columns, keys, *_ = read()
         keys = None if keys is None else cut(keys, start, size)
-        at = functools.partial(_outputs_of, job)
+        at = functools.partial(outputs_at, job)
         found = jax.vmap(at, (1, 0))(cut(columns, start, size, 1), keys)
         rows = lax.dynamic_update_slice_in_dim(rows, found, start, 0, allow_negative_indices=False)
         return done + size, rows
@@ -142,12 +142,12 @@ def evaluate_together(
         return allowed.forbids(rows[:, example.sizes.objective :])
 
     if example.guard:
-        rows = fill(_guard_of, wanted, rows)
+        rows = fill(guard_at, wanted, rows)
         wanted &= ~jax.vmap(forbids)(jnp.arange(runs), rows)
     if shapes.gradients:
         rows = fill(_gradient_of, wanted & questions.wants_gradients[:, None], rows)
         wanted &= ~questions.wants_gradients[:, None]
-    return fill(_outputs_of, wanted, rows)
+    return fill(outputs_at, wanted, rows)
 
 
 def _packed(
@@ -168,13 +168,15 @@ def _packed(
     return lax.while_loop(lambda carry: carry[0] < total, evaluate, (0 * total, rows))[1]
 
 
-def _outputs_of(job: Job, flat: jax.Array, key_data: jax.Array | None) -> jax.Array:
+def outputs_at(job: Job, flat: jax.Array, key_data: jax.Array | None) -> jax.Array:
+    """What the objective returns, and then the constraints."""
     assert isinstance(job.functions, Traced)
     key = None if key_data is None else jax.random.wrap_key_data(key_data, impl="threefry2x32")
     return _joined(job, flat, *job.functions(flat, key))
 
 
-def _guard_of(job: Job, flat: jax.Array, key_data: jax.Array | None) -> jax.Array:
+def guard_at(job: Job, flat: jax.Array, key_data: jax.Array | None) -> jax.Array:
+    """The same, with NaN for an objective that is not called."""
     assert job.guard
     return _joined(job, flat, jnp.full(job.sizes.objective, jnp.nan), *job.guard(flat, None))
 
@@ -186,7 +188,7 @@ def _joined(job: Job, flat: jax.Array, objective: jax.Array, *constraints: jax.A
 
 def _gradient_of(job: Job, flat: jax.Array, key_data: jax.Array | None) -> jax.Array:
     def value(flat: jax.Array) -> tuple[jax.Array, jax.Array]:
-        row = _outputs_of(job, flat, key_data)
+        row = outputs_at(job, flat, key_data)
         return value_of(job.loss, row), row
 
     gradient, row = jax.grad(value, has_aux=True)(flat)

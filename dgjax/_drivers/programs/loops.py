@@ -101,11 +101,14 @@ def advance_together(
     def step(run: jax.Array, state: RunState, question: Question, rows: jax.Array) -> RunState:
         return run_at(run).step(Masked(state), question.first, question.last, rows).state
 
+    def note(run: jax.Array, log: Log, question: Question, rows: jax.Array) -> Log:
+        return appended(run_at(run).job, log, question, rows)
+
     def play_round(carry: tuple[RunState, Log | None]) -> tuple[RunState, Log | None]:
         states, logs = carry
         questions = jax.vmap(ask)(runs, states)
         rows = evaluate_together(lambda run: run_at(run).job, example.job, widths, questions)
-        logs = logs and jax.vmap(functools.partial(appended, example.job))(logs, questions, rows)
+        logs = logs and jax.vmap(note)(runs, logs, questions, rows)
         return varying_like((jax.vmap(step)(runs, states, questions, rows), logs), states)
 
     logs = jax.vmap(lambda _: no_log(example.job, widths.answer[0]))(runs)

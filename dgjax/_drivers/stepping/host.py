@@ -166,7 +166,7 @@ class HostDriver:
         if self.book.is_open:
             objective, constraints = sheet.outputs(self.functions.assumed_sizes())
             rest = objective[:, :0] if constraints is None else constraints
-            rows = rows_of(self._job.loss, sheet.points, objective, rest)
+            rows = rows_of(self._job, sheet.run[2], sheet.points, objective, rest)
             self.book.note(sheet.run, sheet.positions, rows)
 
     def resized(self, runs: list[Stepper]) -> list[Stepper]:

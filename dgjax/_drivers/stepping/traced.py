@@ -142,10 +142,11 @@ class TracedDriver:
         position, job = self._pairing.play_apart(position, set(), 1), self._job
         runs, places, points, outputs = self._solver.block.answered(*position[1:], len(identities))
         objective, constraints = np.split(outputs[:, : job.sizes.total], [job.sizes.objective], 1)
-        rows, names = rows_of(job.loss, points, objective, constraints), identities.tolist()
+        rows = rows_of(job, identities[runs, 2], points, objective, constraints)
         edges = [*np.flatnonzero(np.diff(runs, prepend=-1)).tolist(), len(runs)]
         for start, stop in itertools.pairwise(edges):
-            self._book.note(tuple(names[runs[start]]), places[start:stop], rows[start:stop])
+            name = tuple(identities[runs[start]].tolist())
+            self._book.note(name, places[start:stop], rows[start:stop])
         return self._pairing.play_apart(position, wanted, 1, has_points=False)
 
     def _play_fused(self, position: Position, wanted: set[int], live: int) -> tuple[Position, int]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from dgjax._problem.loss import LOSSES, SMOOTH, as_squares
+from dgjax._problem.loss import LOSSES, SMOOTH, pulls_of
 from dgjax._problem.task import Task
 from dgjax.methods.protocol import Outputs
 
@@ -60,8 +60,7 @@ class Merit(NamedTuple):
 
 
 def _objective(task: Task, outputs: jax.Array) -> jax.Array:
-    loss = "squares" if task.loss in SMOOTH else task.loss
-    return LOSSES[loss](outputs[: num_terms(task)], jnp) if loss else outputs[0]
+    return LOSSES[task.loss](outputs[: num_terms(task)], jnp) if task.loss else outputs[0]
 
 
 def lagrangian_fall(
@@ -88,7 +87,7 @@ def rows_of(task: Task, values: jax.Array, told: Outputs) -> jax.Array:
     A value without an objective means that `keep_feasible` has let no point in yet. The terms
     are then 0, so that the search seeks one.
     """
-    terms = as_squares(task.loss, told.residuals) if task.loss else told.objective[:, None]
+    terms = told.residuals if task.loss else told.objective[:, None]
     terms = jnp.where(jnp.isfinite(told.objective)[:, None], terms, 0)
     terms = jnp.where(jnp.isfinite(values)[:, None], terms, jnp.nan)
     return jnp.concatenate([terms, told.constraints], axis=1)
@@ -99,7 +98,7 @@ def rounding(task: Task, model: Model, multipliers: jax.Array) -> jax.Array:
     count = num_terms(task)
     sizes = jnp.abs(model.outputs) + jnp.abs(model.jacobian) @ (jnp.abs(model.x) + task.eps)
     if task.loss in SMOOTH:
-        own = 2 * jnp.abs(model.outputs[:count]) @ sizes[:count]
+        own = 2 * jnp.abs(pulls_of(task.loss, model.outputs[:count])) @ sizes[:count]
     elif task.loss == "abs":
         own = jnp.sum(sizes[:count])
     else:
@@ -113,7 +112,7 @@ def exchange_rates(task: Task, model: Model, radius: jax.Array) -> jax.Array:
     steepness = jnp.sum(jnp.abs(slopes), axis=1)
     terms, own = steepness[:count], jnp.max(steepness[:count])
     if task.loss in SMOOTH:
-        gradient = 2 * model.outputs[:count] @ slopes[:count]
+        gradient = 2 * pulls_of(task.loss, model.outputs[:count]) @ slopes[:count]
         own = jnp.sum(jnp.abs(gradient)) + radius * (terms @ terms) / task.dim
     elif task.loss == "abs":
         # Flat residuals, such as padding, do not count.

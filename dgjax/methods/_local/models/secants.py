@@ -13,6 +13,9 @@ _DAMPING = 0.2  # Powell's: the least share of its curvature that a direction ke
 # Tuned on instances 2 and 3 of bbob-constrained.
 _LEAST_SIZING = 0.3  # Of the whole curvature, in one update.
 
+# Tuned on the problems of Moré and Wild. At 1, those with large residuals take up to half longer.
+_NEW_CURVATURE = 10.0  # This many times what was expected.
+
 # Halving or doubling these changes no result beyond its noise.
 _LEAST_FIRST_SIZING = 1e-3
 _LEAST_FIT, _MOST_FIT = 0.1, 100.0  # Of the curvature along one trial.
@@ -64,7 +67,7 @@ def _sized(
         return jnp.where(ratio == jnp.inf, jnp.diag(even), sized)
     # A curvature that is new is spread as the residuals' slopes are, which suits any units.
     slopes = jacobian[: num_terms(task)]
-    spread = jnp.where(ratio > 1, curvature / jnp.sum((slopes @ step) ** 2), 0)
+    spread = jnp.where(ratio > _NEW_CURVATURE, curvature / jnp.sum((slopes @ step) ** 2), 0)
     kept = jnp.clip(jnp.nan_to_num(ratio), _LEAST_LOSS_SIZING, 1)
     return triangle(jnp.sqrt(kept) * root, jnp.sqrt(spread) * slopes)
 

@@ -1,20 +1,24 @@
 """The step to a model's least merit, within the box and a trust region. Every kink is exact."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from dgjax._problem.loss import SMOOTH
+from dgjax._problem.loss import ROBUST, SMOOTH, pulls_of
 from dgjax._problem.task import Task
-from dgjax._problem.trees import varying_like
+from dgjax._problem.trees import select, varying_like
 from dgjax.methods._local.models.model import Merit, Model, is_free, num_terms
 from dgjax.methods._numerics import hinges
 from dgjax.methods._numerics.hinges import Hinges, QuadraticProgram
 from dgjax.methods._numerics.triangular import solve_factored, solve_lower, triangle
 
 _SECULAR_STEPS, _LONGEST = 8, 1.001  # Newton's method on the damping, which need not be exact.
+_MOST_PASSES, _SETTLED = 30, 1e-3  # Under a robust loss; a pass's change, as a share of the fall.
+_LEAST_BEND = 1e-3  # Of a residual's weight, since such a loss may be straight or concave.
 
 
 def length(task: Task, step: jax.Array) -> jax.Array:
@@ -53,8 +57,12 @@ def best_step(
         step, found = hinges.solve(program._replace(slope=program.slope + slopes[0]), needed)
         return step, jnp.append(jnp.ones_like(terms), found)
     if task.loss in SMOOTH:
-        step, found = _squares_step(task, program, terms, slopes, radius, needed)
-        return step, jnp.append(2 * (terms + slopes @ step), found)
+        solve = functools.partial(_squares_step, task, program, radius, needed)
+        if task.loss in ROBUST:
+            step, found = _robust_step(task, model, merit, solve, needed)
+        else:
+            step, found = solve(terms, slopes)
+        return step, jnp.append(2 * pulls_of(task.loss, terms + slopes @ step), found)
     if task.loss == "abs":
         kinks = Hinges(rows=slopes, low=-terms, high=-terms, weights=jnp.ones_like(terms))
         return hinges.solve(program._replace(hinges=kinks.join(program.hinges)), needed)
@@ -88,13 +96,60 @@ def _max_step(
     return step[:-1], multipliers
 
 
+class _Passes(NamedTuple):
+    moves: jax.Array  # Of the residuals, by the last step.
+    duals: jax.Array  # The pulls that its quadratic expected there.
+    value: jax.Array
+    best: tuple[jax.Array, jax.Array]  # A step and its multipliers.
+    least: jax.Array
+    left: jax.Array
+
+
+def _robust_step(
+    task: Task,
+    model: Model,
+    merit: Merit,
+    solve: Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]],
+    needed: jax.Array,
+) -> tuple[jax.Array, jax.Array]:
+    """Weighted least squares, by the primal-dual Newton method of Chan, Golub and Mulet (1999).
+
+    A residual takes the loss's own curvature only as far as its pull was foreseen. Until then it
+    takes its weight, whose parabola lies above the loss, so the first pass is sure to descend.
+    """
+    assert task.loss
+    robust, count = ROBUST[task.loss], num_terms(task)
+    terms, slopes = model.outputs[:count], model.jacobian[:count]
+    start = merit.at(task, model.outputs)
+
+    def passed(last: _Passes) -> _Passes:
+        residuals = terms + last.moves
+        weights, pulls = robust.weight(residuals, jnp), pulls_of(task.loss, residuals)
+        trust = jnp.clip(jnp.nan_to_num(last.duals / pulls), 0, 1)
+        bends = weights + trust * (robust.bend(residuals, jnp) - weights)
+        roots = jnp.sqrt(jnp.maximum(bends, _LEAST_BEND * weights))
+        found = solve(pulls / roots - roots * last.moves, roots[:, None] * slopes)
+        moves, (outputs, bend) = slopes @ found[0], model.predict(found[0])
+        value = merit.at(task, outputs) + bend
+        is_best = (value < last.least) | (last.left == _MOST_PASSES)
+        best, least = select(is_best, (found, value), (last.best, last.least))
+        goes_on = needed & (jnp.abs(value - last.value) > _SETTLED * jnp.abs(start - least))
+        duals = pulls + roots**2 * (moves - last.moves)
+        return _Passes(moves, duals, value, best, least, jnp.where(goes_on, last.left - 1, 0))
+
+    zeros, none = jnp.zeros_like(terms), (jnp.zeros_like(model.x), jnp.zeros_like(merit.low))
+    first = _Passes(zeros, zeros, start, none, start, jnp.int32(_MOST_PASSES))
+    first = varying_like(first, model, merit, needed)
+    return lax.while_loop(lambda last: last.left > 0, passed, first).best
+
+
 def _squares_step(
     task: Task,
     program: QuadraticProgram,
-    terms: jax.Array,
-    slopes: jax.Array,
     radius: jax.Array,
     needed: jax.Array,
+    terms: jax.Array,
+    slopes: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
     """Gauss-Newton. Without constraints, the hinges' solver runs only if a bound is in the way."""
     program = program._replace(

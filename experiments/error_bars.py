@@ -61,6 +61,13 @@ def _covered(curve: Curve, x: Any, stderr: Any) -> str:
     return f"{100 * shares.min():.1f}-{100 * shares.max():.1f}"
 
 
+def _within_percentiles(curve: Curve, samples: Any) -> str:
+    """Weibull's are those that a further refit falls between 95% of the time."""
+    low, high = np.nanquantile(samples, [0.025, 0.975], axis=1, method="weibull")
+    reach = stats.t.ppf(0.975, curve.readings(1).size - len(curve.truth))
+    return _covered(curve, (low + high) / 2, (high - low) / 2 / reach)
+
+
 def coverage(options: argparse.Namespace) -> list[dict[str, Any]]:
     """How often Student's 95% interval holds the truth, in percent."""
     forms: dict[str, tuple[float, dict[str, Any]]] = {"squares": (0, {})}
@@ -74,7 +81,9 @@ def coverage(options: argparse.Namespace) -> list[dict[str, Any]]:
             readings = curve.readings(options.sets, outliers, options.seed)
             fits = _fits(curve, readings, method="dg-model", **own)
             row = {"model": name, "fit": form, "dgjax": _covered(curve, fits.x, fits.stderr)}
-            if "bootstrap" not in own:
+            if "bootstrap" in own:
+                row["by percentiles"] = _within_percentiles(curve, fits.samples)
+            else:
                 robust = (
                     {"method": "least_squares", "loss": own["loss"].replace("-", "_")}
                     if own

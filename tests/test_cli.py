@@ -121,6 +121,8 @@ def test_a_log_warms_the_next_run(command):
     assert command(f"{line} --stall-evals 50 --stall-tol 1 --out b.npz")[0] == 0
     first, later = dgjax.load("a.npz"), dgjax.load("b.npz")
     assert len(first.evaluations) == 600 and later.fun <= first.fun.min() and later.nfev < 110
+    bare = "run cli_model.py:plain --method es-plus --max-evals 5 --host --warm-start log.csv"
+    assert command(f"{bare} --out c.npz")[0] == 0 and dgjax.load("c.npz").fun <= first.fun.min()
     code, _, err = command(f"{line} --log log.csv")
     assert code == 2 and "a path of their own" in err
 

@@ -147,6 +147,56 @@ def test_known_points_are_parents_and_are_not_evaluated_again(kind):
     assert np.abs(points[1:, None] - ranked[None, 1:60]).max(axis=2).min() > 0
 
 
+LATTICE = {"bounds": [(-5, 5)] * 2, "integrality": [True, True], "method": "es-plus"}
+
+
+def lattice_table(count=80):
+    """With a constraint's column, and without the best point."""
+    points = np.random.default_rng(0).permutation(np.mgrid[-5:6, -5:6].reshape(2, -1).T)
+    points = points[cost(points) > 0][:count].astype(float)
+    columns = {"x[0]": points[:, 0], "x[1]": points[:, 1], "fun": cost(points)}
+    return pd.DataFrame(columns | {"g[0]": points[:, 0] - 3}), set(map(tuple, points))
+
+
+def with_limit(x):
+    return cost(x), x[..., 0] - 3
+
+
+@pytest.mark.parametrize("count", [80, 120])
+def test_known_integer_points_cost_no_call(count, tmp_path):
+    (frame, known), calls, path = lattice_table(count), [], tmp_path / "run.npz"
+    fun = recording(calls, with_limit, constraints=True, vectorized=True)
+    search = {"warm_start": frame, "log": True, "history": True, **LATTICE}
+    whole = dgjax.minimize(fun, max_evals=40, **search)
+    np.testing.assert_array_equal(whole.evaluations.x, np.concatenate(calls))
+    assert whole.nfev == 40 == whole.history.nfev.max() and whole.fun == 0
+    assert {tuple(x) for x in np.concatenate(calls[1:])} & known <= {tuple(calls[0][0])}
+    for budget in 15, 15, 40:
+        resumed = dgjax.minimize(fun, max_evals=budget, checkpoint=path, **search)
+        np.testing.assert_array_equal(resumed.evaluations.x, whole.evaluations.x[:budget])
+
+
+def test_the_table_of_another_function_is_not_looked_up():
+    (frame, known), calls = lattice_table(), []
+    fun = recording(calls, lambda x: (cost(x) + 10, x[0] - 3), constraints=True)
+    with pytest.warns(UserWarning, match="now gives"):
+        result = dgjax.minimize(fun, warm_start=frame, max_evals=100, **LATTICE)
+    assert result.fun >= 10 and len({tuple(x) for x in calls} & known) > 5
+
+
+def test_added_integer_points_are_not_asked_for(tmp_path):
+    (frame, known), asked, path = lattice_table(), [], tmp_path / "run.npz"
+    optimizer = dgjax.Optimizer(max_evals=40, **LATTICE)
+    optimizer.add(frame[["x[0]", "x[1]"]], frame["fun"], frame["g[0]"])
+    while not optimizer.done:
+        asked.extend(points := optimizer.ask())
+        optimizer.save(path)
+        (optimizer := dgjax.Optimizer(max_evals=40, **LATTICE)).load(path)
+        optimizer.tell(*with_limit(points))
+    assert len(asked) == optimizer.result.nfev == 40 and optimizer.result.fun == 0
+    assert len({tuple(x) for x in asked} & known) <= 1
+
+
 def test_a_start_is_evaluated_unless_it_is_known_and_feasible_points_go_first():
     known, calls = (
         table().assign(**{f"constraint0[{i}]": lambda t, i=i: t[f"x[{i}]"] - 0.5 for i in (0, 1)}),

@@ -22,6 +22,7 @@ import numpy as np
 from dgjax._checkpoint import journal, migrations
 from dgjax._checkpoint.fingerprint import NAMES, describe, difference, settings_of
 from dgjax._checkpoint.migrations import LEARNED, STATE, VERSION, Contents
+from dgjax._checkpoint.recall import most_free
 from dgjax._files import check_writable, remove_drafts, replacing
 from dgjax._problem.trees import thaw
 from dgjax._problem.warn import warn
@@ -83,11 +84,8 @@ class Checkpoint:
             self.check(difference(header["method"]["settings"], self._settings))
         return Contents(header, arrays)
 
-    def read(self, free: int = 0) -> Contents:
-        """The contents in the current version's form, if this search can go on from them.
-
-        So many of the run's evaluations were `free`.
-        """
+    def read(self) -> Contents:
+        """The contents in the current version's form, if this search can go on from them."""
         contents = self.check_search()
         self.is_padded = bool(contents.header.get("padded"))
         try:
@@ -96,7 +94,8 @@ class Checkpoint:
             reason = f"waits for values at points that its method no longer gives ({error})"
             raise self.refusal(reason, "Tell them with dgjax 0.1, and save again.") from None
         told = int(contents.arrays[f"{STATE}record.nfev"].max(initial=0))
-        spent = max(told, journal.most_calls("journal", contents.arrays)) - free
+        spent = max(told, journal.most_calls("journal", contents.arrays))
+        spent -= most_free(contents.arrays)
         if spent > (budget := int(self._job.limits.max_evals)):
             reason = f"has spent {spent:,} evaluations, more than max_evals={budget:,}"
             raise self.refusal(reason, f"Give max_evals of at least {spent:,}.")

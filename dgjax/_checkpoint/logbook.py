@@ -1,7 +1,7 @@
 """The logs of runs that Python watches. A row is filed by position, so it may be written twice."""
 
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from jax.typing import DTypeLike
@@ -36,10 +36,6 @@ class Logbook:
                     table[positions, : rows.shape[1]] = rows
         if check and len(rows) and positions[0] == 0:
             check(rows[0])
-
-    def erase(self, run: Name, positions: Sequence[int]) -> None:
-        if (table := self._tables.get(run)) is not None:
-            table[[position for position in positions if position < len(table)]] = np.nan
 
     def void(self) -> None:
         """All calls so far have proved to be failures."""

@@ -1,7 +1,7 @@
 """The points that were added to an `Optimizer`, and how its run comes to use them.
 
 A run learns only from what it evaluates. So it is handed the best added point as if it had asked,
-and those evaluations are free: its budget grows by them, and its result leaves them out.
+and those evaluations are free.
 """
 
 import dataclasses
@@ -13,7 +13,6 @@ from dgjax._checkpoint import journal
 from dgjax._checkpoint.journal import Sheet
 from dgjax._drivers.stepping.host import HostDriver
 from dgjax._drivers.stepping.stepper import Stepper
-from dgjax._drivers.workers.functions import HostFunctions
 from dgjax._problem.constraints import spread_ranges
 from dgjax._problem.earlier import Earlier, seeded, violations_of
 from dgjax._problem.loss import value_of
@@ -31,27 +30,26 @@ class Additions:
         self._job, self._sign, dim = job, -1 if job.maximize else 1, job.space.layout.size
         self._table = Earlier(np.empty((0, dim)), np.empty(0), np.empty(0))
         self._in_use = 0  # Rows of the table that seed the present search.
-        self._free: list[int] = []  # Positions in the run's count.
         self._news: Sheet | None = None  # The best of the table, if the run has yet to see it.
 
     @property
     def job(self) -> Job:
         """As the run has it."""
-        job, limits = self._job, self._job.limits
-        limits = limits._replace(max_evals=np.int32(limits.max_evals + len(self._free)))
+        job = self._job
         space = seeded(job.space, self._known(self._in_use)) if self._in_use else job.space
-        return dataclasses.replace(job, limits=limits, space=space)
+        return dataclasses.replace(job, space=space)
 
     @property
     def has_news(self) -> bool:
         return self._news is not None
 
-    def enter(self, sheet: Sheet, functions: HostFunctions) -> None:
+    def enter(self, sheet: Sheet, driver: HostDriver) -> None:
         """Takes a complete sheet."""
-        job, sizes = self._job, functions.assumed_sizes()
+        job, sizes = self._job, driver.functions.assumed_sizes()
         objective, constraints = sheet.outputs(sizes)
         assert constraints is not None
-        allowed = spread_ranges(functions.ranges, sizes[1:], np.float64)
+        driver.recall.learn(sheet.points, np.hstack([objective, constraints]))
+        allowed = spread_ranges(driver.functions.ranges, sizes[1:], np.float64)
         violations = violations_of(constraints, allowed, job.equality_tol, sheet.points.dtype)
         with np.errstate(all="ignore"):
             values = self._sign * value_of(job.loss, objective.astype(float), np)
@@ -67,20 +65,19 @@ class Additions:
         if run.nfev and not self._beats(run.report()):
             return run
         if run.nfev:
-            self._free.append(run.nfev)
-            run = driver.with_job(self.job, run)
+            driver.recall.excuse(run.name, run.nfev)
+            run.allow(driver.recall.count(run.name))
             run.admit(news.points, *news.outputs(driver.functions.assumed_sizes()))
         self._in_use, known = rows, self._known(rows)
         if run.nfev or np.array_equal(known.points[known.ranking[:1]], news.points):
-            self._free.append(run.nfev)
+            driver.recall.excuse(run.name, run.nfev)
             driver.journal.hold(dataclasses.replace(news, positions=np.array([run.nfev])))
             driver.book.check_first = None
-        return driver.with_job(self.job, run, restarts=True)
+        return driver.restarted(self.job, run)
 
     def reported(self, driver: HostDriver, run: Stepper) -> Report:
-        """The run's report without the free evaluations, and with any news that beats it."""
-        report, free = driver.report(run), len(self._free)
-        driver.book.erase(run.name, self._free)
+        """The run's report with any news that beats it."""
+        report = driver.report(run)
         if self._news is not None and self._beats(report):
             best, dtype = self._table.ranking[0], report.fun.dtype
             value, violation = self._table.values[best], self._table.violations[best]
@@ -90,18 +87,13 @@ class Additions:
                 violation=np.asarray(violation, dtype),
                 success=np.asarray(violation == 0),
             )
-        if not free:
-            return report
-        if (history := report.history) is not None:
-            earlier = np.searchsorted(self._free, history.nfev).astype(np.int32)
-            report = report._replace(history=history._replace(nfev=history.nfev - earlier))
-        return report._replace(nfev=np.asarray(report.nfev - free, np.int32))
+        return report
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         if not len(self._table.values):
             return {}
         arrays = {name: getattr(self._table, name) for name in _COLUMNS}
-        arrays |= {"in_use": np.array(self._in_use), "free": np.array(self._free, int)}
+        arrays["in_use"] = np.array(self._in_use)
         news = journal.to_arrays(f"{_PREFIX}-news", [self._news] if self._news else [])
         return {f"{_PREFIX}/{name}": array for name, array in arrays.items()} | news
 
@@ -109,7 +101,6 @@ class Additions:
         if f"{_PREFIX}/points" in arrays:
             self._table = Earlier(*(arrays[f"{_PREFIX}/{name}"] for name in _COLUMNS))  # type: ignore[arg-type]
             self._in_use = int(arrays[f"{_PREFIX}/in_use"])
-            self._free = arrays[f"{_PREFIX}/free"].tolist()
             self._news = next(iter(journal.from_arrays(f"{_PREFIX}-news", arrays, slots)), None)
 
     def _known(self, rows: int) -> Earlier:

@@ -16,6 +16,7 @@ from dgjax._checkpoint.file import Checkpoint, read_resume
 from dgjax._checkpoint.fingerprint import HOST, TRACEABLE, describe, digest, settings_of
 from dgjax._checkpoint.journal import Journal
 from dgjax._checkpoint.logbook import Logbook
+from dgjax._checkpoint.recall import Recall
 from dgjax._drivers.oversight.processes import Team, spans_processes
 from dgjax._drivers.oversight.progress import Progress
 from dgjax._drivers.oversight.saving import Saver, checked_probes, resume_journal
@@ -162,8 +163,9 @@ def _scheduled(
             journal = resume_journal(file, stored, functions) if file and stored else Journal()
             sizes: Sizes = lambda: functions.sizes[1:]  # noqa: E731
             book = open_logbook(job, len(identities), sizes, file, stored)
+            recall = Recall(job, stored.arrays if stored else None)
             driver: Driver = HostDriver(
-                job, functions, journal, book, may_pad, plan.deadline, oversight.block_size
+                job, functions, journal, book, recall, may_pad, plan.deadline, oversight.block_size
             )
         else:
             context.enter_context(jax.set_mesh(None))  # The driver has a mesh of its own.

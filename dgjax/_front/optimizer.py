@@ -10,6 +10,7 @@ from dgjax._checkpoint import journal
 from dgjax._checkpoint.file import Checkpoint
 from dgjax._checkpoint.fingerprint import ASK_AND_TELL
 from dgjax._checkpoint.journal import OBJECTIVE, Journal, Sheet
+from dgjax._checkpoint.recall import Recall
 from dgjax._drivers.oversight.saving import journal_arrays, resume_journal
 from dgjax._drivers.stepping.host import HostDriver
 from dgjax._drivers.stepping.stepper import Stepper
@@ -98,7 +99,7 @@ class Optimizer:
         self._identities, self._x0 = np.asarray(identity)[None], x0
         functions, self._added = HostFunctions(job, is_told=True), Additions(job)
         book = open_logbook(job, 1, lambda: functions.sizes[1:])
-        self._driver = HostDriver(job, functions, Journal(), book)
+        self._driver = HostDriver(job, functions, Journal(), book, Recall(job))
         [self._run] = self._driver.open(self._identities)
         self._sheet: Sheet | None = None  # The open batch.
         self._loaded: Sheet | None = None  # Points that were asked before a load, which go first.
@@ -170,7 +171,7 @@ class Optimizer:
         except ValueError as error:
             error.args = (str(error).replace("tell needs", "add needs").replace(" asked", ""),)
             raise
-        self._added.enter(sheet, functions)
+        self._added.enter(sheet, self._driver)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the run to a file, atomically. It may be called between `ask` and `tell`.
@@ -203,11 +204,11 @@ class Optimizer:
         job = self._job
         file = Checkpoint(path, job, self._identities, ASK_AND_TELL, resume)
         functions, added = HostFunctions(job, is_told=True), Additions(job)
-        added.restore(file.check_search().arrays, len(functions.sizes))
-        stored = file.read(free=int(added.job.limits.max_evals - job.limits.max_evals))
-        calls = resume_journal(file, stored, functions)
+        stored = file.read()
+        added.restore(stored.arrays, len(functions.sizes))
+        calls, recall = resume_journal(file, stored, functions), Recall(job, stored.arrays)
         book = open_logbook(job, 1, lambda: functions.sizes[1:], file, stored)
-        driver = HostDriver(added.job, functions, calls, book, file.is_padded)
+        driver = HostDriver(added.job, functions, calls, book, recall, file.is_padded)
         states = file.states(stored, driver.program) if len(stored.arrays["runs"]) else None
         [run] = driver.open(self._identities, states)
         asked = journal.from_arrays("asked", stored.arrays, len(functions.sizes))

@@ -98,7 +98,8 @@ def read_log(log: Any, job: Job, example: Any) -> Earlier:
     allowed = spread_ranges(ranges, sizes, np.float64)
     violations = violations_of(constraints, allowed, job.equality_tol, space.lower.dtype)
     sign = -1 if job.maximize else 1
-    return Earlier(points, sign * values[has_value, 0], violations[has_value], names)
+    outputs = numbers[has_value, len(variables) :]
+    return Earlier(points, sign * outputs[:, 0], violations[has_value], names, outputs)
 
 
 def read_added(points: Any, space: Space, x0: Any) -> np.ndarray:

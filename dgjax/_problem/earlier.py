@@ -24,6 +24,7 @@ class Earlier:
     values: np.ndarray  # Lower is better, and NaN or infinity is a failure.
     violations: np.ndarray
     constraint_names: tuple[str, ...] = ()
+    outputs: np.ndarray | None = None  # Of a warm start: its values and constraints, as given.
 
     @property
     def ranking(self) -> np.ndarray:

@@ -23,13 +23,14 @@ def read_problem(word: str, options: argparse.Namespace) -> Case:
     references = options.constraint or []
     words = getattr(options, "problems", [word])
     load = find_apart if spans_folders([*filter(is_reference, words), *references]) else find
+    log = options.warm_start and read_log_file(options.warm_start)
     if is_reference(word):
         if options.shift is not None or options.rotate is not None:
             raise ValueError("--shift and --rotate are for the built-in problems.")
-        if options.bounds is None and options.x0 is None:
+        if options.bounds is None and options.x0 is None and log is None:
             raise ValueError(f"Say where to search {word}: --bounds LOW HIGH --dim N, or --x0.")
-        dim = options.dim or _implied_dim(options)
-        if dim is None:
+        logged = 0 if log is None else sum(str(name).startswith("x[") for name in log)
+        if not (dim := options.dim or _implied_dim(options) or logged):
             raise ValueError(f"Say how many variables {word} has, with --dim N.")
         variables = _variables(options, dim)  # Checked before the user's file runs.
         if not callable(fun := load(word)):
@@ -50,7 +51,7 @@ def read_problem(word: str, options: argparse.Namespace) -> Case:
         "stall_tol": options.stall_tol,
         "history": True,
         "log": options.log is not None,
-        "warm_start": options.warm_start and read_log_file(options.warm_start),
+        "warm_start": log,
     }
     return read_case(problem, keywords, None, options.tolerance, options.stop_at_minimum)
 

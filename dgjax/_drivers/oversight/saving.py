@@ -71,7 +71,7 @@ def resume_journal(file: Checkpoint, stored: Contents, functions: HostFunctions)
 def journal_arrays(driver: HostDriver) -> dict[str, np.ndarray]:
     """All that a checkpoint keeps of Python functions."""
     functions, witnesses = driver.functions, driver.journal.witnesses()
-    arrays = journal.to_arrays("journal", driver.journal.calls())
+    arrays = journal.to_arrays("journal", driver.journal.calls()) | driver.recall.to_arrays()
     arrays["sizes"] = np.array([UNKNOWN_SIZE if size is None else size for size in driver.sizes])
     if witnesses and (rows := functions.evidence(whole := Sheet.join(witnesses))).size:
         arrays["witness/runs"] = np.array([sheet.run for sheet in witnesses], np.uint32)

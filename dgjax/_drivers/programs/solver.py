@@ -19,6 +19,7 @@ from dgjax._drivers.programs.builds import Builds, Recipe
 from dgjax._drivers.programs.compiler import is_debugging
 from dgjax._drivers.programs.exchange import can_exchange, repeated
 from dgjax._drivers.programs.rounds import for_each, step_part, with_row
+from dgjax._problem.history import MOST_EVALS
 from dgjax._problem.trees import row_of
 from dgjax._run import precision
 from dgjax._run.job import Job, Variation
@@ -191,12 +192,15 @@ class Inputs:
     def part(self, number: int) -> Any:
         return self.solver.part(number, self._is_long)
 
-    def write(self, rows: Rows, identities: np.ndarray, states: Packed) -> Rows:
-        """Fills one of these NumPy rows for each run, and returns them."""
+    def write(self, rows: Rows, identities: np.ndarray, states: Packed, free: int = 0) -> Rows:
+        """Fills one of these NumPy rows for each run, with so many `free` evaluations more."""
         block, runs, cells = self.solver.block, len(identities), identities[:, 2]
         constants = {dtype: row[None].repeat(runs, 0) for dtype, row in self._shared.items()}
         view = functools.partial(block.constants.view, constants)
         view("identity")[:] = identities
+        if free:
+            budget = view("job.limits.max_evals")
+            budget += np.minimum(free, MOST_EVALS - budget)
         for path, values in self._settings.items():
             view(f"job.variation.settings.{path}")[:, 0] = values[cells]
         block.write(rows, block.state, states)

@@ -12,6 +12,7 @@ import numpy as np
 
 from dgjax._checkpoint.journal import OBJECTIVE, Journal, Name, Sheet
 from dgjax._checkpoint.logbook import Logbook
+from dgjax._checkpoint.recall import Recall
 from dgjax._drivers.stepping.driver import CutShort
 from dgjax._drivers.stepping.stepper import Asked, Machine, Outputs, Stepper
 from dgjax._drivers.workers.functions import HostFunctions
@@ -72,12 +73,13 @@ class HostDriver:
         functions: HostFunctions,
         journal: Journal,
         book: Logbook,
+        recall: Recall,
         may_pad: bool = True,
         deadline: float = math.inf,
         block_size: int | None = None,
     ) -> None:
         self._job, self.functions, self.journal, self._deadline = job, functions, journal, deadline
-        self.book, self.may_pad = book, may_pad
+        self.book, self.recall, self.may_pad = book, recall, may_pad
         is_serial = functions.objective.workers is None
         self.block_size = block_size or (1 if is_serial else _RUNS_SHARING_WORKERS)
         self._drafts: dict[Name, Stepper] = {}
@@ -99,7 +101,8 @@ class HostDriver:
         """Gives each run about `evals` more evaluations, or a fraction of a second in all."""
         runs = self.open(identities, packed)
         if evals == 0:
-            return self.states(runs), _stack([run.report() for run in runs])
+            reports = [self.recall.discounted(run.name, run.report()) for run in runs]
+            return self.states(runs), _stack(reports)
         self.settle()
         began, used, is_cut, cause = time.monotonic(), 0, False, None
         pause = began + _SECONDS_PER_ADVANCE
@@ -128,7 +131,8 @@ class HostDriver:
         runs = []
         for i, name in enumerate(map(tuple, identities.tolist())):
             state = {dtype: rows[i] for dtype, rows in packed.items()}
-            runs.append(self._drafts.get(name) or Stepper(self._machine, name, state))
+            free = self.recall.count(name)
+            runs.append(self._drafts.get(name) or Stepper(self._machine, name, state, free))
         if self.is_draft:
             self._drafts.update((run.name, run) for run in runs)
         return runs
@@ -150,6 +154,8 @@ class HostDriver:
         while len(run.points):
             strays = self.journal.begin(sheet := self._blank(run.name, run.asked))
             if strays is None:
+                if self.recall and not (self.is_draft or run.needs_fresh_values):
+                    self.recall.fill(sheet, self._sizes)
                 return sheet
             self.functions.fill([strays])
             self.journal.count_in(strays, run.nfev)
@@ -161,13 +167,16 @@ class HostDriver:
         self._has_answers = True
         if not (self._is_outdated or self._is_outgrown):
             run.tell(sheet.outputs(self._sizes))
+            run.allow(self.recall.count(run.name))
 
     def log(self, sheet: Sheet) -> None:
+        self.recall.confirm(sheet, self.functions.assumed_sizes)
         if self.book.is_open:
             objective, constraints = sheet.outputs(self.functions.assumed_sizes())
             rest = objective[:, :0] if constraints is None else constraints
             rows = rows_of(self._job, sheet.run[2], sheet.points, objective, rest)
-            self.book.note(sheet.run, sheet.positions, rows)
+            paid = self.recall.are_paid(sheet)
+            self.book.note(sheet.run, sheet.positions[paid], rows[paid])
 
     def resized(self, runs: list[Stepper]) -> list[Stepper]:
         """The runs to go on with: new ones, if the drafts have served their purpose."""
@@ -178,16 +187,15 @@ class HostDriver:
         self._drafts = {}
         return self.open(np.array([run.name for run in runs], np.uint32))
 
-    def with_job(self, job: Job, run: Stepper, restarts: bool = False) -> Stepper:
-        """The run under other limits or, if its search `restarts`, from other starts."""
+    def restarted(self, job: Job, run: Stepper) -> Stepper:
+        """The run with a new search, from the starts of that job."""
         old, self._job = self.program.packing.to_named(run.packed), job
         self._build(is_opening=False)
         new = self.program.packing.to_named(packed := self.program.packing.zeros(1))
         for name, leaf in new.items():
-            is_renewed = restarts and "search." in name and ".penalty." not in name
-            if not is_renewed:
+            if "search." not in name or ".penalty." in name:
                 leaf[0] = old[name]
-        if restarts and run.nfev:
+        if run.nfev:
             new["tally.restarts"] += 1
             new["tally.earlier_iterations"][0] = run.report().nit
         return self.open(np.array([run.name], np.uint32), packed)[0]
@@ -196,10 +204,11 @@ class HostDriver:
         """It counts the calls that the run has not been told, such as those of a cut batch."""
         calls = self.journal.beyond(run.name, run.nfev)
         if calls is None:
-            return run.report()
+            return self.recall.discounted(run.name, run.report())
         self.log(calls)
         report = run.report_with(calls.points, *calls.outputs(self._sizes))
-        return report._replace(live=np.asarray(len(run.points) > 0))
+        report = report._replace(live=np.asarray(len(run.points) > 0))
+        return self.recall.discounted(run.name, report)
 
     @property
     def _is_outdated(self) -> bool:
@@ -240,7 +249,7 @@ class HostDriver:
     def _may_be_asked_by(self, run: Stepper) -> bool:
         """That is from inside XLA, where a function might not be able to use an accelerator."""
         is_plain = self.block_size == 1 and not (self.is_draft or self.journal.holds(run.name))
-        return self._is_cheap and is_plain and jax.default_backend() == "cpu"
+        return self._is_cheap and is_plain and not self.recall and jax.default_backend() == "cpu"
 
     def _outputs(self, run: Name, until: int, pause: float, asked: Asked) -> Outputs | None:
         if asked.nfev >= until or time.monotonic() > pause:

@@ -116,8 +116,8 @@ class _Moment(NamedTuple):
 class Stepper:
     """One run. Once it has ended, it asks for no points."""
 
-    def __init__(self, machine: Machine, name: tuple[int, ...], packed: Packed) -> None:
-        self._machine, self.name = machine, name
+    def __init__(self, machine: Machine, name: tuple[int, ...], packed: Packed, free: int) -> None:
+        self._machine, self.name, self._free = machine, name, free
         self._now = self._asking(packed)
 
     @property
@@ -135,6 +135,19 @@ class Stepper:
     @property
     def packed(self) -> Packed:
         return self._whole(*self._now[:3])
+
+    @property
+    def needs_fresh_values(self) -> bool:
+        """Under noise, or for a batch that only repeats the best point, as the test for it does."""
+        view = functools.partial(self._machine.packing.view, self.packed)
+        batch = view("search.batch.columns")[:, : view("search.batch.count")]
+        return self._now.is_noisy or bool(np.all(batch == view("record.x")[:, None]))
+
+    def allow(self, free: int) -> None:
+        """So many evaluations beyond the job's budget. It may then want more points at once."""
+        if free != self._free:
+            self._free = free
+            self._now = self._asking(self.packed)
 
     def tell(self, outputs: Outputs) -> None:
         rows, whole, noisy, asked = self._now
@@ -188,7 +201,8 @@ class Stepper:
     def _rows(self, whole: Packed, noisy: bool) -> Rows:
         form, places = self._machine.form(noisy)
         states = {dtype: whole[dtype][None, own] for dtype, own in places.items()}
-        return form.inputs.write(form.solver.idle_rows(), np.array([self.name], np.uint32), states)
+        names = np.array([self.name], np.uint32)
+        return form.inputs.write(form.solver.idle_rows(), names, states, self._free)
 
     def _whole(self, rows: Rows, earlier: Packed, noisy: bool) -> Packed:
         """Undoes `_rows`, in a new copy."""

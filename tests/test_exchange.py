@@ -31,7 +31,7 @@ def is_inside():
 
 @pytest.fixture(autouse=True)
 def at_once(monkeypatch):
-    monkeypatch.setattr(stepper, "_steps", itertools.count(stepper._MANY_STEPS))
+    monkeypatch.setattr(stepper._steps, "made", stepper._MANY_STEPS)
     monkeypatch.setattr(host, "_CHEAP_SECONDS", 1e9)
 
 
@@ -174,7 +174,7 @@ def test_a_dear_function_is_never_called_from_inside(monkeypatch):
         inside.append(is_inside())
         return bumpy(x)
 
-    monkeypatch.setattr(stepper, "_steps", itertools.count(stepper._MANY_STEPS))
+    monkeypatch.setattr(stepper._steps, "made", stepper._MANY_STEPS)
     dgjax.minimize(dgjax.host(dear), **OPTIONS | {"max_evals": 600})
     assert len(inside) == 600 and not any(inside)
 

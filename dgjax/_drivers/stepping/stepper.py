@@ -1,7 +1,7 @@
 """One run that Python steps: a call of the solver takes a batch's values and gives the next."""
 
 import functools
-import itertools
+import types
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,7 +21,7 @@ from dgjax._run.state import START, Report
 
 _SEARCHES = ("search.", "noisy_search.")
 _MANY_STEPS = 500  # So many repay compiling the quicker way to call.
-_steps = itertools.count()
+_steps = types.SimpleNamespace(made=0)  # In this process.
 
 Outputs = tuple[np.ndarray, np.ndarray | None]  # Of the objective and the constraints, by point.
 
@@ -157,7 +157,7 @@ class Stepper:
         """Goes on to ask `answer` for any number of batches, but for none after it has declined."""
         rows, whole, noisy, (wish, *_) = self._now
         form, _ = self._machine.form(noisy)
-        if not can_exchange() or next(_steps) < _MANY_STEPS or is_debugging():
+        if not can_exchange() or _steps.made < _MANY_STEPS or is_debugging():
             return self.tell(outputs)
 
         def reply(exchange: Exchange) -> bool:
@@ -235,10 +235,9 @@ class Stepper:
         if outputs:
             form.write(answers, wish, outputs)
         step = functools.partial(part, rows, answers, np.False_)
+        _steps.made += 1
         with form.solver.in_precision():
-            return (
-                step() if next(_steps) < _MANY_STEPS else without_handover(step, is_frequent=True)
-            )
+            return step() if _steps.made < _MANY_STEPS else without_handover(step, is_frequent=True)
 
     def _counting(
         self, points: np.ndarray, objective: np.ndarray, constraints: np.ndarray | None

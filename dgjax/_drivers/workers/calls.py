@@ -45,16 +45,21 @@ class Caller:
     def __call__(self, call: Call) -> Parts | Failure:
         rows = slice(None) if self.vectorized else 0
         keys = None if call.keys is None else call.keys[rows]
-        return self.at(call.points[rows], keys, call.args)
+        return self.at(call.points[rows].astype(np.float64), keys, call.args)
 
-    def at(self, flat: np.ndarray, key_data: Any, args: tuple[Any, ...]) -> Parts | Failure:
-        """At one point, or at rows of them if the function is vectorized."""
-        x, args = self.layout.unflatten(flat.astype(np.float64)), (*self.args, *args)
+    def at(self, flat: np.ndarray, key_data: Any, args: tuple[Any, ...], plain: Any = ()) -> Any:
+        """At one point, or at rows of them if the function is vectorized. It may change `flat`.
+
+        A value of a `plain` type is left as it is, since reading it would take as long as the call.
+        """
+        x, args = self.layout.unflatten(flat), (*self.args, *args)
         if key_data is not None:
             args = jax.random.wrap_key_data(key_data, impl="threefry2x32"), *args
         returned = False
         try:
             value = self.fun(x, *args)
+            if isinstance(value, plain):
+                return value
             returned = True
             return self.read(value, len(flat) if self.vectorized else None)
         except BaseException as error:

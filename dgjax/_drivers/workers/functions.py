@@ -135,17 +135,21 @@ class HostFunctions:
     def _fill_simply(self, sheet: Sheet, deadline: float) -> bool:
         """For a lone function called here, which may take less time than a worklist's entry."""
         [(workers, slots)] = self._later
-        points, keys, args, known = sheet.points, sheet.keys, self._item(sheet), sheet.known
-        table, is_done, call = None, known[:, OBJECTIVE], workers.caller.at
+        points, keys, args = sheet.points.astype(np.float64), sheet.keys, self._item(sheet)
+        table, is_done, call = None, sheet.known[:, OBJECTIVE], workers.caller.at
         if (size := self.sizes[OBJECTIVE]) and self.learned.are_confirmed:
             table = sheet.tables[OBJECTIVE] = sheet.table(OBJECTIVE, size)
+        plain = float if table is not None and self._job.loss is None else ()
         for row, is_known in enumerate(is_done.tolist()):
             if is_known:
                 continue
             if time.monotonic() >= deadline:
                 return False
-            outcome = call(points[row], None if keys is None else keys[row], args)
-            if isinstance(outcome, Failure):
+            outcome = call(points[row], None if keys is None else keys[row], args, plain)
+            if isinstance(outcome, plain):
+                table[row, 0], is_done[row] = outcome, True  # type: ignore[index]
+                self.after_call()
+            elif isinstance(outcome, Failure):
                 worklist = workers.worklist([], lambda i, _: self.enter(sheet, [i], slots, None))
                 worklist.enter(row, outcome)
                 sheet.failed.extend(worklist.fatal)

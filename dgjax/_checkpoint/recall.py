@@ -45,7 +45,7 @@ class Recall:
     def confirm(self, sheet: Sheet, sizes: Callable[[], Sequence[int]]) -> None:
         """Learns a warm start, if a run's first call gives what it has for its best point."""
         earlier = self._unconfirmed
-        if earlier is None or sheet.positions[0] or not sheet.known[0].all():
+        if earlier is None or 0 not in sheet.positions[:1] or not sheet.known[0].all():
             return
         assert earlier.outputs is not None
         self._unconfirmed, best = None, earlier.ranking[:1]

@@ -123,6 +123,9 @@ def test_a_log_warms_the_next_run(command):
     assert len(first.evaluations) == 600 and later.fun <= first.fun.min() and later.nfev < 110
     bare = "run cli_model.py:plain --method es-plus --max-evals 5 --host --warm-start log.csv"
     assert command(f"{bare} --out c.npz")[0] == 0 and dgjax.load("c.npz").fun <= first.fun.min()
+    assert "log.csv has 2" in command(f"{bare} --dim 3")[2]
+    Path("named.csv").write_text("a,b,fun\n0,0,1\n")
+    assert "x[0], x[1] and so on" in command(bare.replace("log.csv", "named.csv"))[2]
     code, _, err = command(f"{line} --log log.csv")
     assert code == 2 and "a path of their own" in err
 

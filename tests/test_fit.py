@@ -239,6 +239,42 @@ def test_a_robust_loss_keeps_the_speed_of_squares_however_large_the_residuals(lo
         assert found.fun <= 2 * peer.cost * (1 + 1e-10)
 
 
+@kinds
+@pytest.mark.parametrize("loss", ["huber", "soft-l1", "cauchy"])
+@pytest.mark.covering(loss=["soft-l1"])
+def test_a_robust_fit_ignores_how_vast_an_outlier_is(loss, kind):
+    def scaled(p, y, xp=jnp):
+        return decay(p, y, xp) / 0.05
+
+    def fitted(outlier, **options):
+        data = np.where(np.arange(40) == 7, outlier, Y)
+        return local(scaled, kind=kind, args=(data,), loss=loss, **options)
+
+    usual, without = fitted(100), fitted(np.nan, nan_policy="omit")
+    for outlier in 1e4, 1e9, 1e15, 1e30:
+        fit, is_lost = fitted(outlier), kind == "host" and outlier > 1e4  # To differences.
+        like = without if is_lost else usual
+        assert np.all(abs(fit.x - like.x) < like.stderr / 100) and fit.status == Status.CONVERGED
+        np.testing.assert_allclose(fit.stderr, usual.stderr, rtol=0.1 if is_lost else 0.002)
+    ratios = fitted(1e30, bootstrap=30).stderr / usual.stderr
+    assert np.all((ratios > 0.5) & (ratios < 2))
+
+
+def test_a_stopped_bootstrap_keeps_its_evaluations_and_says_that_it_stopped():
+    def stopping(p, xp):
+        if len(calls) == 100:
+            raise KeyboardInterrupt
+        return decay(p, xp=xp)
+
+    calls = []
+    with pytest.raises(KeyboardInterrupt) as caught:
+        local(stopping, kind="host", calls=calls, bootstrap=20, log=True)
+    result = caught.value.dgjax_result
+    assert result.nfev == len(result.evaluations) == 100 and result.status == Status.INTERRUPTED
+    late = local(decay, kind="host", bootstrap=20, log=True, time_limit=1e-9)
+    assert late.status == Status.TIME_LIMIT and len(late.evaluations) == late.nfev
+
+
 @pytest.mark.parametrize("loss", ["huber", "soft-l1", "cauchy"])
 def test_the_parts_of_a_robust_loss_belong_together(loss):
     from dgjax._fitting.weighting import _as_squares

@@ -176,6 +176,17 @@ def test_known_integer_points_cost_no_call(count, tmp_path):
         np.testing.assert_array_equal(resumed.evaluations.x, whole.evaluations.x[:budget])
 
 
+@pytest.mark.parametrize("digits", [4, 11])
+def test_a_rounded_table_is_looked_up_but_gives_no_answer(digits, tmp_path):
+    (frame, known), calls, path = lattice_table(121), [], tmp_path / "run.npz"
+    fun = recording(calls, lambda x: (cost(x) + 2 / 3, x[..., 0] - 3), constraints=True)
+    frame["fun"] = (frame["fun"] + 2 / 3).round(digits) - 10.0**-digits
+    for budget in 20, 30:
+        result = dgjax.minimize(fun, warm_start=frame, max_evals=budget, checkpoint=path, **LATTICE)
+    assert result.fun == 2 / 3 and result.fun_error == 0
+    assert len({tuple(x) for x in calls} & known) < 20
+
+
 def test_the_table_of_another_function_is_not_looked_up():
     (frame, known), calls = lattice_table(), []
     fun = recording(calls, lambda x: (cost(x) + 10, x[0] - 3), constraints=True)

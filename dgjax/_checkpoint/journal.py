@@ -28,6 +28,7 @@ class Sheet:
     known: np.ndarray  # A column for each slot.
     tables: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)  # By slot; else NaN.
     failed: list[int] = dataclasses.field(default_factory=list)  # Rows whose call ended the run.
+    recalled: list[int] = dataclasses.field(default_factory=list)  # Rows that had no call.
 
     @classmethod
     def blank(
@@ -183,6 +184,7 @@ def _usable(sheet: Sheet, last: bool = False) -> list[Sheet]:
     if values is None:
         return []
     rows = np.flatnonzero(is_complete & np.isfinite(values).all(axis=1))
+    rows = np.setdiff1d(rows, sheet.recalled) if sheet.recalled else rows
     return [sheet.take([row]) for row in (rows[-1:] if last else rows[: 1 + _EARLY_WITNESSES])]
 
 

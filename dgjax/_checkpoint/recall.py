@@ -8,7 +8,6 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from dgjax._checkpoint.evidence import agree
 from dgjax._checkpoint.journal import OBJECTIVE, Name, Sheet
 from dgjax._run.job import Job
 from dgjax._run.state import Report
@@ -50,16 +49,26 @@ class Recall:
         assert earlier.outputs is not None
         self._unconfirmed, best = None, earlier.ranking[:1]
         found = np.hstack([table[:1] for table in sheet.outputs(sizes()) if table is not None])
-        is_best = np.array_equal(earlier.points[best].astype(sheet.points.dtype), sheet.points[:1])
-        if is_best and agree(earlier.outputs[best], found):
+        dtype = sheet.points.dtype
+        if not np.array_equal(earlier.points[best].astype(dtype), sheet.points[:1]):
+            return
+        drift = earlier.drift(dtype)
+        if np.array_equal(earlier.outputs[best].astype(dtype), found.astype(dtype)):
             self.learn(earlier.points, earlier.outputs)
+        elif abs(earlier.outputs[best, 0] - found[0, 0]) <= drift and earlier.violations[best] == 0:
+            # A rounded value must never be the best, or its repeat would pass for noise.
+            is_worse = earlier.values > earlier.values[best] + 2 * drift
+            self.learn(earlier.points[is_worse], earlier.outputs[is_worse])
+            self.learn(sheet.points[:1], found)
 
     def fill(self, sheet: Sheet, sizes: Sequence[int]) -> None:
         most = _MOST_FREE * int(self._job.limits.max_evals)
-        for row in np.flatnonzero(~sheet.known[:, OBJECTIVE]):
+        sheet.recalled += np.flatnonzero(~self.are_paid(sheet)).tolist()  # Before a resume.
+        for row in np.flatnonzero(~sheet.known[:, OBJECTIVE]).tolist():
             outputs = self._outputs.get(tuple(sheet.points[row].tolist()))
             if outputs is not None and self.count(sheet.run) < most:
                 self.excuse(sheet.run, int(sheet.positions[row]))
+                sheet.recalled.append(row)
                 parts = np.split(outputs[None], np.cumsum(sizes)[:-1], axis=1)
                 for slot, part in reversed(list(enumerate(parts))):  # The first marks the call.
                     sheet.enter([row], slot, part)

@@ -23,6 +23,7 @@ class Analysis(NamedTuple):
     skeleton: Any  # and their structure.
     kept: Array
     leverages: Array  # The share of its own error that each residual hides.
+    scales: Array  # On the residuals of a refit, so that a lost one does not hide the others.
     deviation: Array  # The covariance is its square times the inverse of J'J.
     linear: Linear
     dof: Array
@@ -42,6 +43,7 @@ def analysed(
     """Within so many evaluations. With none, there are no slopes."""
     xp = numpy_for(setup, x, allowance)
     outputs, exact = calls.at(x)
+    setup = setup.with_outliers(outputs) if loss in ROBUST else setup
     was_cut, first = allowance <= 1 + slopes.CHECKS + slopes.POINTS * len(x), allowance > 0
     has_value = first & xp.all(xp.isfinite(setup.residuals(outputs)))
     allowance = xp.where(has_value, allowance - 1, 0)
@@ -70,6 +72,7 @@ def analysed(
         skeleton=calls.skeleton(),
         kept=setup.kept,
         leverages=norm((setup.residuals(jacobian) @ linear.root).T) ** 2,
+        scales=xp.where(setup.is_lost(point.outputs), abs(residuals) ** -0.5, 1),
         deviation=deviation,
         linear=linear,
         dof=dof,

@@ -133,4 +133,5 @@ class Errands:
             kept=self._kept,
             eps=calls.eps,
             is_noisy=is_noisy,
+            is_vast=np.zeros(len(self._kept), bool),
         )

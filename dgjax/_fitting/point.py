@@ -24,7 +24,7 @@ class Point(NamedTuple):
         """Which variables are at their lower and upper bounds, and which constraints are active."""
         xp, x, jacobian = numpy_for(setup, self), self.x, self.slopes.jacobian
         sizes = norm(setup.residuals(jacobian)) * len(setup.kept) ** 0.5
-        errors = xp.where(sizes > 0, norm(setup.residuals(self.outputs)) / sizes, 0)
+        errors = xp.where(sizes > 0, norm(setup.usual(self.outputs)) / sizes, 0)
         near = xp.minimum(_SHARE_OF_ERROR * errors, _SHARE_OF_SIZE * setup.usual_size(x))
         values, (low, high, _) = setup.constraints(self.outputs), setup.allowed
         slack = abs(setup.constraints(jacobian)) @ (

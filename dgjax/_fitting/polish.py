@@ -12,7 +12,7 @@ from dgjax._fitting import slopes
 from dgjax._fitting.point import Point
 from dgjax._fitting.setup import Array, Calls, Setup, chosen, norm, repeat
 from dgjax._problem.arrays import numpy_for
-from dgjax._problem.loss import ROBUST, value_of
+from dgjax._problem.loss import ROBUST, pulls_of, value_of
 
 _MOST_STEPS, _MOST_MEASURED, _MOST_SHORT = 300, 30, 8  # In all; with new differences; short ones.
 _SHORT = 1e-3  # Of each variable, or ten times that of the errors: the slopes stay as they are.
@@ -91,9 +91,13 @@ def _step(calls: Calls, setup: Setup, loss: str, allowance: Array, descent: _Des
     x = xp.clip(old.x - plan.root @ (plan.pull * _share(plan, damping)), setup.lower, setup.upper)
     x = x.astype(calls.dtype).astype(old.x.dtype)
     outputs, exact = calls.at(x)
-    before, after = setup.residuals(old.outputs), setup.residuals(outputs)
+    before, after = setup.usual(old.outputs), setup.usual(outputs)
     unit = 1 if loss in ROBUST else xp.where(xp.any(before != 0), xp.max(abs(before)), 1)
     fall = value_of(loss, before / unit, xp) - value_of(loss, after / unit, xp)
+    if loss in ROBUST:  # Rounding would hide a vast residual's change, so its slope stands in.
+        pulls = xp.where(setup.is_vast, pulls_of(loss, setup.residuals(old.outputs), xp), 0)
+        fall -= 2 * pulls @ setup.residuals(old.slopes.jacobian) @ (x - old.x)
+        fall = xp.where(xp.all(xp.isfinite(setup.residuals(outputs))), fall, np.nan)
     slack = old.rounding(setup) / unit * (norm(before) / unit)
     values, (low, high, _) = setup.constraints(outputs), setup.allowed
     is_sound = (fall >= -slack) & xp.all((low <= values) & (values <= high))

@@ -45,6 +45,20 @@ class Setup(NamedTuple):
     kept: Array  # For each residual, whether it is in the fit.
     eps: float  # Of the functions' arithmetic.
     is_noisy: Any
+    is_vast: Array  # For each residual, whether it is an outlier whose rounding is felt.
+
+    def with_outliers(self, outputs: Array) -> "Setup":
+        """For a robust loss, which bends at 1."""
+        xp, sizes = numpy_for(self, outputs), abs(self.residuals(outputs))
+        return self._replace(is_vast=self.eps**0.25 * sizes > xp.maximum(xp.median(sizes), 1))
+
+    def is_lost(self, outputs: Array) -> Array:
+        """Which vast residuals have too few digits left for a difference."""
+        return self.is_vast & (self.eps**0.5 * abs(self.residuals(outputs)) > 1)
+
+    def usual(self, outputs: Array) -> Array:
+        """The `residuals` by which errors are judged: the vast ones are 0 too."""
+        return self._replace(kept=self.kept & ~self.is_vast).residuals(outputs)
 
     def residuals(self, outputs: Array) -> Array:
         """Of outputs along the first axis, with 0 for those that are left out."""
@@ -64,9 +78,9 @@ class Setup(NamedTuple):
     def rounding(self, x: Array, outputs: Array, jacobian: Array) -> Array:
         """About the norm of the residuals' rounding errors, which follow their terms."""
         xp = numpy_for(x, outputs, jacobian)
-        terms = abs(self.residuals(jacobian)) * abs(x)[None]
+        terms = abs(self.usual(jacobian)) * abs(x)[None]
         terms = xp.sum(xp.where(xp.isfinite(terms), terms, 0), axis=1)
-        return self.eps * norm(abs(self.residuals(outputs)) + terms)
+        return self.eps * norm(abs(self.usual(outputs)) + terms)
 
 
 def norm(array: Array) -> Array:

@@ -77,7 +77,7 @@ def measure(
         )
         exact = xp.where(is_finite[None], exact, 0)
         # A table's steps have no slope, and one that is too slight to check may be rounding.
-        effect = norm(setup.residuals(exact)) * (_REACH * setup.usual_size(x))
+        effect = norm(setup.usual(exact)) * (_REACH * setup.usual_size(x))
         is_exact = is_finite & (effect > setup.rounding(x, outputs, exact) / _AGREEMENT)
         checks = allowance >= CHECKS
         is_exact &= ~checks | _agrees(calls, setup, x, outputs, exact, spacing * is_exact, checks)
@@ -105,7 +105,7 @@ def measure(
     search = repeat(calls, goes_on, step, search, setup, x, outputs, allowance)
     jacobian, errors = search.jacobian, search.errors
     if exact is not None:  # It is the more accurate, unless the differences contradict it.
-        miss = norm(setup.residuals(exact - jacobian))
+        miss = norm(setup.usual(exact - jacobian))
         is_exact |= is_finite & (search.share < _USELESS) & (miss <= 3 * errors)
     noise = xp.max(xp.where(~is_exact & (search.share < _USELESS), search.noise, 0))
     slopes = Slopes(jacobian, errors, is_exact, noise, search.spent)
@@ -129,7 +129,7 @@ def _agrees(
     wanted: Array,
 ) -> Array:
     """Along one line, on which no variable drowns another. `stop_gradient` would fail this."""
-    xp, slopes = numpy_for(setup, x, jacobian), setup.residuals(jacobian)
+    xp, slopes = numpy_for(setup, x, jacobian), setup.usual(jacobian)
     rounding, sizes = setup.rounding(x, outputs, jacobian), norm(slopes)
     change = xp.min(xp.where(setup.is_varied & (spacing > 0), sizes * spacing, np.inf))
     change = xp.maximum(change, rounding / _AGREEMENT**1.5)
@@ -139,7 +139,7 @@ def _agrees(
     above, below = setup.upper - x, x - setup.lower
     move = xp.where(above >= below, 1, -1) * xp.minimum(move, xp.maximum(above, below) / 2)
     points = xp.clip(x[None] + xp.stack([move, 2 * move]), setup.lower[None], setup.upper[None])
-    changes = setup.residuals(calls.at_rows(points, xp.full(CHECKS, wanted)).T - outputs[:, None])
+    changes = setup.usual(calls.at_rows(points, xp.full(CHECKS, wanted)).T - outputs[:, None])
     miss = norm(2 * changes[:, 0] - changes[:, 1] / 2 - slopes @ move)
     return miss <= _AGREEMENT * xp.max(sizes * abs(move)) + 4 * rounding
 
@@ -155,12 +155,13 @@ def _round(calls: Calls, setup: Setup, x: Array, outputs: Array, search: _Search
     points = xp.clip(points, setup.lower[None], setup.upper[None])
     rows = calls.at_rows(points, xp.repeat(search.is_open, POINTS))
     changes = (rows.T - outputs[:, None]).reshape(-1, count, POINTS)
-    changes = xp.concatenate([setup.residuals(changes), setup.constraints(changes)])
+    telling = setup._replace(kept=setup.kept & ~setup.is_lost(outputs))
+    changes = xp.concatenate([telling.residuals(changes), setup.constraints(changes)])
     has_failed = ~xp.all(xp.isfinite(changes), axis=0)
     weights = xp.where(side[:, None, None] == 0, _CENTRAL_WEIGHTS[None], _ONE_SIDED_WEIGHTS[None])
     first, third, fourth = xp.einsum("ijk,jlk->lij", changes, weights.astype(x.dtype))
     jacobian = first / (xp.where(side == 0, 1, side) * spacing)[None]
-    first, third, fourth = (norm(setup.residuals(each)) for each in (first, third, fourth))
+    first, third, fourth = (norm(setup.usual(each)) for each in (first, third, fourth))
 
     # The rounding of each column's own terms counts, and that of those that are known.
     known = xp.where((search.share < _USELESS)[None], search.jacobian, 0)
@@ -182,7 +183,7 @@ def _round(calls: Calls, setup: Setup, x: Array, outputs: Array, search: _Search
     # Differences of a smooth function fall with their order, and those of noise rise. A step far
     # across a narrow feature looks like noise, but of more than the other columns show.
     quietest = xp.min(xp.where(search.share < np.inf, search.noise, np.inf))
-    loudest = xp.maximum(xp.minimum(norm(setup.residuals(outputs)), 10 * quietest), rounding)
+    loudest = xp.maximum(xp.minimum(norm(setup.usual(outputs)), 10 * quietest), rounding)
     is_long = (noise > 2 * rounding) & (fourth < 0.7 * third)
     is_long |= is_broken | ((share > _USELESS) & (noise > 3 * loudest))
     # Beside a region where the functions fail, the other side may serve.

@@ -11,11 +11,12 @@ import numpy as np
 
 from dgjax._drivers.stepping.host import needs_host
 from dgjax._fitting.errands import Errands
+from dgjax._fitting.setup import constant
 from dgjax._front.execute import Oversight, attach_result, check_pure, execute, is_transformed
 from dgjax._front.fit_result import build_fit
 from dgjax._front.inputs import read_count, read_identity, read_job
 from dgjax._front.options import split_options
-from dgjax._front.refits import counted_in, refit, refit_budget
+from dgjax._front.refits import AXIS, counted_in, refit, refit_budget
 from dgjax._front.sweep import MOST_RUNS
 from dgjax._problem.functions import Functions
 from dgjax._problem.loss import CHOICES
@@ -93,6 +94,8 @@ def fit(
             result = counted_in(job, result, samples)
     except BaseException as error:
         if not is_pure:
+            if (cut := getattr(error, "dgjax_result", None)) and AXIS in dict(cut.axes):
+                result = counted_in(job, result, constant(cut))
             attach_result(error, result)
         raise
     return build_fit(job, x0, result, analysis, samples, absolute_sigma)

@@ -14,12 +14,15 @@ from dgjax._fitting.weighting import random_factors
 from dgjax._front.execute import Oversight, execute
 from dgjax._problem.arrays import numpy_for
 from dgjax._problem.gate import Limits
+from dgjax._problem.status import Status
 from dgjax._problem.trees import freeze, is_traced
 from dgjax._results.result import Result
 from dgjax._run.job import Job, Variation
 from dgjax.methods import get
 
+AXIS = "refit"
 _METHOD, _EVALS = "dg-model", 200  # Over n + 1, unless the fit has a budget.
+_STOPS = Status.INTERRUPTED, Status.TIME_LIMIT
 
 
 def refit_budget(job: Job, max_evals: Any) -> Any:
@@ -38,6 +41,7 @@ def refit(
         np.arange(count, dtype=np.int32),
     )
     factors = random_factors(identity, count, analysis.leverages.astype(dtype), job.loss)
+    factors = factors * analysis.scales.astype(dtype)[None]
     job = dataclasses.replace(
         job,
         space=space.with_starts(analysis.x.astype(dtype)[None], None),
@@ -54,14 +58,17 @@ def refit(
     if path is not None:
         path = f"{os.fspath(path)}.refits-{digest((job.space.starts, count))[1:9]}"
     oversight = dataclasses.replace(oversight, checkpoint=path, callback=None)
-    return constant(execute(job, identities, (("refit", tuple(range(count))),), oversight))
+    return constant(execute(job, identities, ((AXIS, tuple(range(count))),), oversight))
 
 
 def counted_in(job: Job, result: Result, refits: Result) -> Result:
-    """With the refits' evaluations in its count, and in any log."""
+    """With the refits' evaluations in its count and in any log, and with any stop of theirs."""
     log, theirs = result.evaluations, refits.evaluations
     if log is not None and theirs is not None:
         room = log.fun.size + theirs.fun.size if is_traced(log, theirs) else None
         log = joined(job, (log, theirs), room)
-    nfev = result.nfev + numpy_for(refits.nfev).sum(refits.nfev, dtype=np.int32)
-    return dataclasses.replace(result, nfev=nfev, evaluations=log)
+    xp, status = numpy_for(refits.nfev), result.status
+    if xp is np:
+        status = next((np.int32(s) for s in _STOPS if np.any(refits.status == s)), status)
+    nfev = constant(result.nfev) + xp.sum(refits.nfev, dtype=np.int32)
+    return dataclasses.replace(result, nfev=nfev, status=status, evaluations=log)

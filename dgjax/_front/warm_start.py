@@ -25,7 +25,6 @@ from dgjax._run.log import constraint_names
 _VARIABLE, _CONSTRAINT = re.compile(r"x[.\[]"), re.compile(r"(constraint\d+|g|h)\[(\d+)\]")
 _LABELS = "seed", "run"  # Of a sweep's runs.
 _ROUNDINGS = 4  # By which a trip through text may move a point on a bound.
-_DRIFT = 1e-3  # Relative. Less than that may be a spreadsheet's rounding.
 
 
 def is_log(warm_start: Any, x0: Any, bounds: Any) -> bool:
@@ -154,11 +153,8 @@ def check_constraints(job: Job, names: Sequence[str]) -> None:
 def check_best(job: Job, value: float) -> None:
     """Takes what the function now gives at the best of the earlier points."""
     assert job.earlier is not None
-    values = job.earlier.values[job.earlier.ranking] * (-1 if job.maximize else 1)
-    stored, typical = values[0], np.median(np.abs(values))
-    rounding = np.finfo(np.float32).eps * typical if np.float32(stored) == stored else 0
-    rounding = max(rounding, np.finfo(job.space.lower.dtype).eps * typical)
-    if not job.stochastic and not abs(value - stored) <= _DRIFT * abs(stored) + rounding:
+    stored = job.earlier.values[job.earlier.ranking[0]] * (-1 if job.maximize else 1)
+    if not job.stochastic and not abs(value - stored) <= job.earlier.drift(job.space.lower.dtype):
         warn(
             f"The function now gives {value:.6g} at the best point of warm_start, where "
             f"{stored:.6g} is stored. It has changed, or it is noisy. The search starts there all "

@@ -14,6 +14,7 @@ from dgjax._problem.trees import is_traced
 
 _SEEDS = 31  # Beside the best. Their number is fixed, so that one solver serves logs of any length.
 _APART = 0.02  # Of the points' range. A log holds many near copies of each good point.
+_DRIFT = 1e-3  # Relative. Less than that may be a spreadsheet's rounding.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,6 +32,13 @@ class Earlier:
         """The rows that have not failed, the best first."""
         order = np.lexsort((self.values, self.violations))
         return order[(np.isfinite(self.values) & np.isfinite(self.violations))[order]]
+
+    def drift(self, dtype: Any) -> float:
+        """By how much the best value may differ from the function's through rounding alone."""
+        values = self.values[self.ranking]
+        is_single = np.float32(values[0]) == values[0]
+        eps = np.finfo(np.float32 if is_single else dtype).eps
+        return float(_DRIFT * abs(values[0]) + eps * np.median(np.abs(values)))
 
     def join(self, other: "Earlier") -> "Earlier":
         own, theirs = ((each.points, each.values, each.violations) for each in (self, other))

@@ -48,7 +48,8 @@ class Layout:
         carried = dict(self.carried)
         leaves = [leaf for i, leaf in enumerate(jax.tree.leaves(point)) if i not in carried]
         xp = numpy_for(leaves)
-        return xp.concatenate([xp.asarray(a).reshape(*a.shape[:rank], -1) for a in leaves], axis=-1)
+        rows = (xp.asarray(a).reshape(*a.shape[:rank], math.prod(a.shape[rank:])) for a in leaves)
+        return xp.concatenate(list(rows), axis=-1)
 
     def unflatten(self, flat: Array) -> Any:
         """Turns the last axis into the user's structure. Every array gets the leading axes."""

@@ -112,6 +112,8 @@ def _on_errors(fit: Any, found: Findings) -> Iterator[str]:
             if found.was_cut
             else "the function fails at or beside x, where the slopes must be measured."
         )
+    elif found.refits and np.isfinite(found.flat_samples).all(axis=1).sum() < 2:
+        yield "There are no errors, since the refits failed or ran out of time."
     elif found.refits:
         few = " That is few: each error is uncertain by more than a tenth."
         yield f"The errors are the scatter of {found.refits} refits with random weights." + (

@@ -29,9 +29,12 @@ def read_problem(word: str, options: argparse.Namespace) -> Case:
             raise ValueError("--shift and --rotate are for the built-in problems.")
         if options.bounds is None and options.x0 is None and log is None:
             raise ValueError(f"Say where to search {word}: --bounds LOW HIGH --dim N, or --x0.")
-        logged = 0 if log is None else sum(str(name).startswith("x[") for name in log)
-        if not (dim := options.dim or _implied_dim(options) or logged):
+        if not (dim := options.dim or _implied_dim(options) or _logged_dim(log)):
             raise ValueError(f"Say how many variables {word} has, with --dim N.")
+        if log is not None and dim != _logged_dim(log):
+            raise ValueError(
+                f"The search has {dim} variables, but {options.warm_start} has {_logged_dim(log)}."
+            )
         variables = _variables(options, dim)  # Checked before the user's file runs.
         if not callable(fun := load(word)):
             raise TypeError(f"{word} is not a function. Name one that takes the vector x.")
@@ -91,6 +94,10 @@ def _implied_dim(options: argparse.Namespace) -> int | None:
     """A lone number or pair stands for every variable, and so implies nothing."""
     dim = max(len(options.x0 or ()), len(options.bounds or ()) // 2)
     return dim if dim > 1 else None
+
+
+def _logged_dim(log: Any) -> int:
+    return 0 if log is None else sum(str(name).strip().startswith("x[") for name in log)
 
 
 def _variables(options: argparse.Namespace, dim: int) -> dict[str, Any]:

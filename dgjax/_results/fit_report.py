@@ -101,6 +101,7 @@ def notes(fit: Any) -> list[str]:
 
 
 def _on_errors(fit: Any, found: Findings) -> Iterator[str]:
+    ended = int(np.isfinite(found.flat_samples).all(axis=1).sum())
     if fit.loss in ("max", "max-abs"):
         yield (
             "There are no errors. A minimax fit rests on its few largest residuals, so neither "
@@ -112,19 +113,19 @@ def _on_errors(fit: Any, found: Findings) -> Iterator[str]:
             if found.was_cut
             else "the function fails at or beside x, where the slopes must be measured."
         )
-    elif found.refits and np.isfinite(found.flat_samples).all(axis=1).sum() < 2:
+    elif found.refits and ended < 2:
         yield "There are no errors, since the refits failed or ran out of time."
     elif found.refits:
         few = " That is few: each error is uncertain by more than a tenth."
-        yield f"The errors are the scatter of {found.refits} refits with random weights." + (
-            few * bool(found.refits < _FEWEST_REFITS)
+        yield f"The errors are the scatter of {ended} refits with random weights." + (
+            few * bool(ended < _FEWEST_REFITS)
         )
         if fit.absolute_sigma:
             yield "They follow the scatter of the data, so absolute_sigma has no effect."
         if found.lost_refits:
             yield (
-                f"{found.lost_refits} of the refits failed or did not converge, so the errors may "
-                "be too small. Raise max_evals or time_limit."
+                f"{found.lost_refits} of the {found.refits} failed or did not converge, so the "
+                "errors may be too small. Raise max_evals or time_limit."
             )
     elif fit.loss not in SMOOTH:
         yield (

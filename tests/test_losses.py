@@ -122,10 +122,10 @@ DECAYED = decay([2, 3, 0.5]) + 0.02 * np.random.default_rng(0).normal(size=len(T
 BEST_DECAY = optimize.least_squares(lambda x: decay(x) - DECAYED, np.ones(3), ftol=1e-14)
 
 
-def fitted(residuals, max_evals):
+def fitted(residuals, max_evals, start=1.0):
     """All calls share one compiled program."""
     options = {"loss": "squares", "method": ModelSearch(), "max_evals": max_evals}
-    return dgjax.minimize(dgjax.host(residuals), np.ones(3), **options)
+    return dgjax.minimize(dgjax.host(residuals), np.full(3, start), **options)
 
 
 def test_a_smooth_fit_converges_in_a_few_stencils(x64):
@@ -137,8 +137,12 @@ def test_a_smooth_fit_converges_in_a_few_stencils(x64):
 
 @pytest.mark.parametrize(("decimals", "excess"), [(6, 1e-4), (3, 0.03)])
 def test_the_differences_widen_for_outputs_with_few_digits(decimals, excess, x64):
-    result = fitted(lambda x: decay(x).round(decimals) - DECAYED, 150)
-    assert np.sum((decay(np.asarray(result.x)) - DECAYED) ** 2) < (1 + excess) * 2 * BEST_DECAY.cost
+    """With three decimals, about one start in six takes longer."""
+    rounded, starts = (lambda x: decay(x).round(decimals) - DECAYED), np.linspace(0.6, 1.4, 9)
+    for budget, summary in (150, np.median), (400, np.max):
+        found = [np.asarray(fitted(rounded, budget, start).x) for start in starts]
+        losses = [np.sum((decay(x) - DECAYED) ** 2) for x in found]
+        assert summary(losses) < (1 + excess) * 2 * BEST_DECAY.cost
 
 
 def test_the_search_steps_round_a_region_of_failures(x64):

@@ -14,7 +14,6 @@ import numpy as np
 import pytest
 
 import dgjax
-from dgjax._drivers.oversight import schedule
 from dgjax._drivers.programs import exchange
 from dgjax._drivers.stepping import host, stepper
 
@@ -83,9 +82,6 @@ def test_it_changes_no_call_and_no_result(make, options, monkeypatch):
         points, were_inside = zip(*calls, strict=True)
         return (result, np.array(points)), np.mean(were_inside)
 
-    # On a busy machine, one batch could take up a whole burst.
-    monkeypatch.setattr(host, "_SECONDS_PER_ADVANCE", 1e9)
-    monkeypatch.setattr(schedule, "_BURST_SECONDS", 1e9)
     inside, share = search()
     monkeypatch.setattr(host, "_CHEAP_SECONDS", 0)
     outside, none = search()

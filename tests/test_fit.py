@@ -223,7 +223,7 @@ def test_a_robust_loss_has_scipys_minimum_and_the_sandwichs_errors(loss):
 
 
 @pytest.mark.parametrize("loss", ["huber", "soft-l1", "cauchy"])
-@pytest.mark.covering(loss=["soft-l1"])
+@pytest.mark.slow
 def test_a_robust_loss_keeps_the_speed_of_squares_however_large_the_residuals(loss):
     def fun(p, y, scale):
         return scale * decay(p, y)
@@ -338,7 +338,7 @@ def test_gaps_are_left_out_but_failures_are_not(kind, masks):
 
 @pytest.mark.parametrize("kind", ["traced", "host", "vmap"])
 @pytest.mark.parametrize("loss", ["squares", "abs", "huber"])
-@pytest.mark.covering(loss=["squares"])
+@pytest.mark.covering(loss=["squares"], kind=["traced", "host"])
 def test_the_log_has_every_counted_evaluation_with_its_plain_loss(kind, loss):
     data, calls = np.where(T > 3.5, np.nan, SPIKED), []
 

@@ -338,7 +338,7 @@ def test_gaps_are_left_out_but_failures_are_not(kind, masks):
 
 @pytest.mark.parametrize("kind", ["traced", "host", "vmap"])
 @pytest.mark.parametrize("loss", ["squares", "abs", "huber"])
-@pytest.mark.covering(loss=["squares"], kind=["traced", "host"])
+@pytest.mark.covering(loss=["squares", "squares"], kind=["traced", "host"])
 def test_the_log_has_every_counted_evaluation_with_its_plain_loss(kind, loss):
     data, calls = np.where(T > 3.5, np.nan, SPIKED), []
 

@@ -51,12 +51,16 @@ def read_log_file(path: str) -> Any:
     table = require("pandas", "pandas").read_csv(path)
     if VALUE not in table:
         raise ValueError(f"{path} has no column {VALUE!r}, so it is no log. It has {list(table)}.")
-    if not any(str(name).strip().startswith("x[") for name in table):
+    if not logged_dim(table):
         raise ValueError(
             f"{path} has the columns {list(table)}. The function takes a vector, so name those "
             "of its variables x[0], x[1] and so on."
         )
     return table.set_axis(table.index + 2)  # Rows as a spreadsheet numbers them.
+
+
+def logged_dim(table: Any) -> int:
+    return sum(str(name).strip().startswith("x[") for name in table)
 
 
 def write_log(path: str | None, runs: Result | Comparison) -> None:

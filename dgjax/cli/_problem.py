@@ -11,7 +11,7 @@ from dgjax import problems
 from dgjax._front.cases import Case, read_case
 from dgjax._problem.bounds import Box
 from dgjax._problem.host import Host, host
-from dgjax.cli._files import read_log_file
+from dgjax.cli._files import logged_dim, read_log_file
 from dgjax.cli._usercode import find, find_apart, is_reference, spans_folders
 
 _HOST_SETTINGS = ("vectorized", "workers", "timeout", "on_error")
@@ -29,11 +29,12 @@ def read_problem(word: str, options: argparse.Namespace) -> Case:
             raise ValueError("--shift and --rotate are for the built-in problems.")
         if options.bounds is None and options.x0 is None and log is None:
             raise ValueError(f"Say where to search {word}: --bounds LOW HIGH --dim N, or --x0.")
-        if not (dim := options.dim or _implied_dim(options) or _logged_dim(log)):
+        logged = 0 if log is None else logged_dim(log)
+        if not (dim := options.dim or _implied_dim(options) or logged):
             raise ValueError(f"Say how many variables {word} has, with --dim N.")
-        if log is not None and dim != _logged_dim(log):
+        if logged and dim != logged:
             raise ValueError(
-                f"The search has {dim} variables, but {options.warm_start} has {_logged_dim(log)}."
+                f"The search has {dim} variables, but {options.warm_start} has {logged}."
             )
         variables = _variables(options, dim)  # Checked before the user's file runs.
         if not callable(fun := load(word)):
@@ -94,10 +95,6 @@ def _implied_dim(options: argparse.Namespace) -> int | None:
     """A lone number or pair stands for every variable, and so implies nothing."""
     dim = max(len(options.x0 or ()), len(options.bounds or ()) // 2)
     return dim if dim > 1 else None
-
-
-def _logged_dim(log: Any) -> int:
-    return 0 if log is None else sum(str(name).strip().startswith("x[") for name in log)
 
 
 def _variables(options: argparse.Namespace, dim: int) -> dict[str, Any]:

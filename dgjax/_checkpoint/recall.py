@@ -39,7 +39,7 @@ class Recall:
         if self._applies:
             good = np.isfinite(outputs).all(axis=1)
             keys = map(tuple, points[good].astype(self._job.space.lower.dtype).tolist())
-            self._outputs = self._outputs | dict(zip(keys, outputs[good], strict=True))
+            self._outputs.update(zip(keys, outputs[good], strict=True))
 
     def confirm(self, sheet: Sheet, sizes: Callable[[], Sequence[int]]) -> None:
         """Learns a warm start, if a run's first call gives what it has for its best point."""
@@ -82,7 +82,8 @@ class Recall:
         return len(self._free.get(run, ()))
 
     def are_paid(self, sheet: Sheet) -> np.ndarray:
-        return ~np.isin(sheet.positions, self._free.get(sheet.run, ()))
+        free = self._free.get(sheet.run)
+        return ~np.isin(sheet.positions, free) if free else np.ones(len(sheet.positions), bool)
 
     def discounted(self, run: Name, report: Report) -> Report:
         if not (free := self._free.get(run)):
@@ -93,7 +94,7 @@ class Recall:
         return report._replace(nfev=np.asarray(report.nfev - len(free), np.int32))
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        outputs, free = self._outputs, self._free
+        outputs, free = self._outputs.copy(), self._free  # Another thread may be learning.
         if not (outputs or free):
             return {}
         arrays = {

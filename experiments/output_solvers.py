@@ -1,7 +1,7 @@
 """dgjax and its peers on functions with several outputs. Those named "on-value" get only the loss.
 
 Peers keep their defaults apart from tight tolerances, and restart until the budget is spent: from
-a random point in a box, or from their best point without one.
+a random point in a box or around the start of an open one, or else from their best point.
 """
 
 import contextlib
@@ -26,6 +26,9 @@ def _starts(problem: Problem, meter: Meter, rng: np.random.Generator) -> Iterato
         meter.forget()
         if problem.bounds is None:
             yield meter.counter.best_x + 1e-6 * rng.normal(size=len(problem.x0))
+        elif np.isinf(problem.bounds).any():
+            moves = (np.abs(problem.x0) + 1) * rng.normal(size=len(problem.x0))
+            yield np.clip(problem.x0 + moves, *np.transpose(problem.bounds))
         else:
             yield rng.uniform(*np.transpose(problem.bounds))
 
@@ -46,7 +49,8 @@ def _dgjax(method: Method, problem: Problem, meter: Meter, rng: np.random.Genera
         if problem.loss:
             optimizer.tell(np.pad(rows, ((0, 0), (0, -rows.shape[1] % _PADDING))))
         else:
-            optimizer.tell(rows[:, 0], constraints=rows[:, 1:])
+            g, h = np.split(rows[:, 1:], [rows.shape[1] - 1 - problem.equalities], axis=1)
+            optimizer.tell(rows[:, 0], constraints=g, equalities=h)
 
 
 def _auto_on_value(problem: Problem, meter: Meter, rng: np.random.Generator) -> None:
@@ -57,7 +61,9 @@ def _auto_on_value(problem: Problem, meter: Meter, rng: np.random.Generator) -> 
 
 def _constrained(method: str, **options: float) -> Callable[..., None]:
     def solve(problem: Problem, meter: Meter, rng: np.random.Generator) -> None:
-        limits = optimize.NonlinearConstraint(lambda x: meter(x)[1:], -np.inf, 0)
+        is_equality = np.arange(len(meter(problem.x0)) - 1)[::-1] < problem.equalities
+        low = np.where(is_equality, 0, -np.inf)
+        limits = optimize.NonlinearConstraint(lambda x: meter(x)[1:], low, 0)
         settings = {"method": method, "bounds": problem.bounds, "options": options}
         for start in _starts(problem, meter, rng):
             optimize.minimize(lambda x: meter(x)[0], start, constraints=limits, **settings)
@@ -65,9 +71,10 @@ def _constrained(method: str, **options: float) -> Callable[..., None]:
     return solve
 
 
-def _least_squares(problem: Problem, meter: Meter, rng: np.random.Generator) -> None:
+def _least_squares(method: str, problem: Problem, meter: Meter, rng: np.random.Generator) -> None:
     for start in _starts(problem, meter, rng):
-        optimize.least_squares(meter, start, ftol=1e-15, xtol=1e-15, gtol=1e-15)
+        with contextlib.suppress(ValueError):  # It refuses slopes that are not finite.
+            optimize.least_squares(meter, start, method=method, ftol=1e-15, xtol=1e-15, gtol=1e-15)
 
 
 def _dfo_ls(problem: Problem, meter: Meter, rng: np.random.Generator) -> None:
@@ -130,7 +137,8 @@ SOLVERS = {
     "auto-on-value": _auto_on_value,
     "slsqp": _constrained("SLSQP", ftol=1e-12, maxiter=1000),
     "cobyqa": _constrained("COBYQA", final_tr_radius=1e-10),
-    "least-squares": _least_squares,
+    "least-squares": functools.partial(_least_squares, "trf"),
+    "minpack": functools.partial(_least_squares, "lm"),
     "dfo-ls": _dfo_ls,
     "cobyqa-on-value": _cobyqa_on_value,
     "bobyqa-on-value": _bobyqa_on_value,

@@ -8,14 +8,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from experiments import fit_problems
+from experiments import curve_problems, fit_problems, smooth_problems
 from experiments.counter import Case, Counter
 from experiments.suites import TOLERANCES, Suite
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """`outputs(x)` are the residuals for a `loss`, or else f and then the constraints, g <= 0."""
+    """`outputs(x)` are the residuals for a `loss`, or else f, then g <= 0, then h = 0."""
 
     outputs: Callable[[np.ndarray], np.ndarray]
     score: Callable[[np.ndarray], float]  # Of the outputs: what is compared with the targets.
@@ -24,6 +24,7 @@ class Problem:
     bounds: list[tuple[float, float]] | None
     targets: np.ndarray
     budget: int
+    equalities: int = 0
 
 
 class Meter:
@@ -76,6 +77,29 @@ def _bbob_constrained(label: str, budget: int) -> Problem:
     )
 
 
+def _smooth(label: str, budget: int) -> Problem:
+    """Solved means a violation of at most 1e-6, and a value within 1e-5 of the least."""
+    name, instance = label.split("/")
+    program = smooth_problems.build(name, int(instance))
+    x0, least = np.array(program.x0), smooth_problems.least_value(program)
+    inequalities, equalities = map(len, program.outputs(x0)[1:])
+
+    def score(outputs: np.ndarray) -> float:
+        g, h = np.split(outputs[1:], [inequalities])
+        return outputs[0] if np.all(g <= 1e-6) and np.all(np.abs(h) <= 1e-6) else np.inf
+
+    return Problem(
+        outputs=lambda x: np.hstack(program.outputs(x)),
+        score=score,
+        loss=None,
+        x0=x0,
+        bounds=list(map(tuple, program.box)),
+        targets=np.array([least + 1e-5 * max(abs(least), 1)]),
+        budget=budget * (len(x0) + 1),
+        equalities=equalities,
+    )
+
+
 def _kinked(label: str, budget: int) -> Problem:
     """A nonsmooth objective, with a constraint that does not bind: models cannot help."""
     import jax
@@ -120,6 +144,20 @@ def _least_squares(label: str, budget: int) -> Problem:
     )
 
 
+def _curve(label: str, budget: int) -> Problem:
+    name, instance = label.split("/")
+    fit = curve_problems.build(name, int(instance))
+    return Problem(
+        outputs=fit.residuals,
+        score=lambda residuals: residuals @ residuals,
+        loss="squares",
+        x0=fit.x0,
+        bounds=None,
+        targets=np.array([(1 + 1e-6) * fit.least]),
+        budget=budget * (len(fit.x0) + 1),
+    )
+
+
 def _robust_fit(loss: str, label: str, budget: int) -> Problem:
     name, instance = label.split("/")
     fit = fit_problems.FITS[name](np.random.default_rng(int(instance)))
@@ -145,6 +183,24 @@ SUITES = {
         offset=0,
         measures={"Targets reached": range(41)},
         solvers=("auto", "slsqp", "cobyqa"),
+    ),
+    "smooth-constrained": Suite(
+        problems=lambda: list(smooth_problems.PROGRAMS),
+        build=_smooth,
+        instances=(6, 7, 8),
+        budgets=(5, 10, 25, 100),
+        offset=1,
+        measures={"Solved": [0]},
+        solvers=("auto", "slsqp", "cobyqa"),
+    ),
+    "far-fits": Suite(
+        problems=lambda: list(curve_problems.CURVES),
+        build=_curve,
+        instances=tuple(range(6, 16)),
+        budgets=(5, 10, 25, 100),
+        offset=1,
+        measures={"Solved to 1e-6": [0]},
+        solvers=("auto", "least-squares", "minpack"),
     ),
     "kinked-constrained": Suite(
         problems=lambda: [f"S{i}" for i in range(1, 11)],

@@ -39,6 +39,7 @@ def main() -> None:
     parser.add_argument("--problems", nargs="+")
     parser.add_argument("--budget", type=int, help="evaluations per variable")
     parser.add_argument("--out", type=Path, default=RESULTS)
+    parser.add_argument("--against", nargs="+", choices=SOLVERS, help="compare case by case")
     parser.add_argument("--fresh", action="store_true", help="run the solvers again")
     options = parser.parse_args()
 
@@ -47,6 +48,8 @@ def main() -> None:
         _fill(options, solver)
     runs = {p.stem: read_runs(p) for p in sorted((options.out / options.suite).glob("*.jsonl"))}
     print(profiles.table(suite, runs))
+    if options.against:
+        print(f"\n{profiles.against(suite, runs, options.against)}")
 
 
 if __name__ == "__main__":

@@ -54,6 +54,22 @@ def _rounded(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.2f}"
 
 
+def against(suite: Suite, runs: Runs, peers: list[str]) -> str:
+    """On the cases that all of the `peers` solve, to the last target."""
+    last = max(map(max, suite.measures.values()))
+    cases = [c for c in runs[peers[0]] if all(len(runs[p][c]["hits"]) > last for p in peers)]
+    costs = {
+        name: _costs(suite, [own[case] for case in cases], [last])
+        for name, own in runs.items()
+        if all(case in own for case in cases)
+    }
+    within = suite.budgets[-1]
+    lines = _heading("Solver", f"Solved of {len(cases)}", f"Median evaluations over {peers[0]}'s")
+    for name, own in costs.items():
+        lines.append(_line(name, np.sum(own <= within), f"{np.median(own / costs[peers[0]]):.2f}"))
+    return "\n".join(lines)
+
+
 def medians(suite: Suite, runs: Runs) -> str:
     """The median of the best values, and in brackets their quartiles, for each problem."""
     lines = _heading("Solver", "Seeds", *suite.problems())

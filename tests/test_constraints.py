@@ -161,7 +161,7 @@ def test_weights_that_rose_before_any_point_was_feasible_come_down():
 
     def surveyed(weights, leader_excess):
         weights = weights._replace(leader_excess=jnp.full(1, leader_excess))
-        return penalty.lighten(weights, weights.next_survey, ~yes, eps, values, excess)[0]
+        return penalty.surveyed(weights, weights.next_survey, ~yes, eps, values, excess)[0]
 
     for is_blind, surveys in (yes, 1), (~yes, 12):
         weights = first
@@ -181,7 +181,7 @@ def test_a_weight_that_multiplies_noise_is_cut_sooner(is_noisy, kept):
     heavy = penalty.calibrate(values, -values[:, None], jnp.full(1, jnp.inf), jnp.zeros(1), eps, 2)
     heavy = heavy._replace(weights=jnp.full(1, 15.0))
     sample = values, -values[:, None], is_noisy
-    lighter, restarts = penalty.lighten(heavy, heavy.next_survey, False, eps, *sample)
+    lighter, restarts = penalty.surveyed(heavy, heavy.next_survey, False, eps, *sample)
     assert lighter.weights[0] == pytest.approx(kept) and restarts == is_noisy
 
 

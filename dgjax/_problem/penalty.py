@@ -8,7 +8,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from dgjax._problem.task import Task
 
-SAMPLE_SIZE = 12  # Points that measure the spreads: first across the box, later near the best.
+SAMPLE_SIZE = 12  # Points that measure the spreads: near the best, or at first across the box.
 _FIRST_WEIGHT = 2.0  # In units of the spread of f over the spread of g_k.
 _LOCAL_FACTOR = 3.0  # A safety factor on what a survey measures.
 _WEIGHT_GROWTH = 10.0
@@ -39,7 +39,7 @@ class Penalty(NamedTuple):
 
 
 def no_penalty(constraints: int, dtype: DTypeLike) -> Penalty:
-    """The state before the first sample."""
+    """The state before the first stencil or sample."""
     row, number, count = jnp.zeros(constraints, dtype), jnp.zeros((), dtype), jnp.int32(0)
     return Penalty(
         weights=row,
@@ -68,30 +68,37 @@ def _gaps(samples: jax.Array) -> tuple[jax.Array, jax.Array]:
     return gaps, jnp.isfinite(gaps) & (gaps > 0)
 
 
-def _spread(samples: jax.Array) -> jax.Array:
+def spread_of(samples: jax.Array) -> jax.Array:
     """The geometric mean of the gaps, which outliers barely move."""
     gaps, usable = _gaps(samples)
     count = jnp.maximum(jnp.sum(usable, axis=0, dtype=samples.dtype), 1)
     return jnp.exp(jnp.sum(jnp.log(jnp.where(usable, gaps, 1)), axis=0) / count)
 
 
+def steepness_of(task: Task, points: jax.Array, samples: jax.Array) -> jax.Array:
+    """A spread across the box, as the slopes between a stencil's points foretell it."""
+    distances = jnp.linalg.norm((points[1:] - points[:1]) / task.width[None], axis=1)
+    slopes = jnp.abs(samples[1:] - samples[:1]) / distances[:, None]
+    return jnp.max(jnp.where(jnp.isfinite(slopes), slopes, 0), axis=0)
+
+
 def calibrate(
-    values: jax.Array,
-    constraints: jax.Array,
+    own: jax.Array,
+    spread: jax.Array,
     slack: jax.Array,
     tolerances: jax.Array,
     eps: jax.Array,
     dim: int,
 ) -> Penalty:
-    """First weights from a random sample, so that the units of f and g_k do not matter.
+    """First weights from f's `own` spread and each g_k's, so that their units do not matter.
 
     `slack` is how deep inside each constraint a point can lie: finite for an equality.
     """
-    spread = _spread(constraints)
-    infinity = jnp.full((), jnp.inf, values.dtype)
+    own, spread = (jnp.where((each > 0) & (each < jnp.inf), each, 1) for each in (own, spread))
+    infinity = jnp.full((), jnp.inf, own.dtype)
     window = jnp.int32(_WINDOW_PER_VARIABLE * dim)
     return Penalty(
-        weights=_FIRST_WEIGHT * _spread(values) / spread,
+        weights=_FIRST_WEIGHT * own / spread,
         growth=jnp.ones_like(spread),
         blind_rises=jnp.zeros_like(spread),
         tolerances=tolerances,
@@ -104,6 +111,13 @@ def calibrate(
         next_survey=window,
         window=window,
     )
+
+
+def narrowed(penalty: Penalty, spread: jax.Array, eps: jax.Array) -> Penalty:
+    """Without margins that are far too wide here. Stored values can then only be too high."""
+    margins = eps**_MARGIN_POWER * spread
+    is_wide = (penalty.margins > _WEIGHT_GROWTH**2 * margins) & (margins > 0)
+    return penalty._replace(margins=jnp.where(is_wide, margins, penalty.margins))
 
 
 def penalise(
@@ -167,12 +181,12 @@ def retuned(penalty: Penalty, tolerances: jax.Array) -> tuple[Penalty, jax.Array
 
 
 def survey(task: Task, key: jax.Array, best: jax.Array) -> jax.Array:
-    """The points whose values `lighten` needs."""
+    """The points whose values `surveyed` needs."""
     offsets = jax.random.uniform(key, (SAMPLE_SIZE, task.dim), task.dtype, -1, 1)
     return task.reflect(best + _SURVEY_RADIUS * task.width[None] * offsets)
 
 
-def lighten(
+def surveyed(
     penalty: Penalty,
     nfev: jax.Array,
     converged: jax.Array,
@@ -181,7 +195,7 @@ def lighten(
     constraints: jax.Array,
     is_noisy: ArrayLike = False,
 ) -> tuple[Penalty, jax.Array]:
-    """Cuts the weights and margins that a survey around the best point shows to be far too large.
+    """Mends the weights and margins that a survey around the best point shows to be far off.
 
     A heavy weight makes a curved boundary a gorge that methods can only creep along, and a wide
     margin costs accuracy. Returns whether the method must start again: after a new margin, only
@@ -191,20 +205,23 @@ def lighten(
     Earlier rises are a floor. Once the leader is feasible the blind ones leave it, and the rest
     fade as the run doubles in length, so cuts and rises alternate a few times at most.
     """
-    spread = _spread(constraints)
+    spread = spread_of(constraints)
     is_inside, is_timed = jnp.all(penalty.leader_excess == 0), nfev >= penalty.next_survey
     blind_rises = jnp.where(is_inside, 0, penalty.blind_rises)
     growth = jnp.maximum(penalty.growth / jnp.where(is_inside & is_timed, _FORGETTING, 1), 1)
-    weights = _LOCAL_FACTOR * growth * _WEIGHT_GROWTH**blind_rises * _spread(values) / spread
+    weights = _LOCAL_FACTOR * growth * _WEIGHT_GROWTH**blind_rises * spread_of(values) / spread
     margins = _LOCAL_FACTOR * eps**_MARGIN_POWER * spread
-    is_near = jnp.any(jnp.isfinite(constraints) & (constraints > 0), axis=0)
+    is_near = jnp.any(jnp.isfinite(constraints) & (constraints > -penalty.margins[None]), axis=0)
     is_measured = is_near & jnp.any(_gaps(values)[1]) & jnp.any(_gaps(constraints)[1], axis=0)
     is_heavy = is_measured & (penalty.weights > jnp.where(is_noisy, 2, _WEIGHT_GROWTH) * weights)
+    # A constraint that is steep far away made its first weight many decades too light.
+    is_light = is_measured & (penalty.leader_excess > 0)
+    is_light &= _WEIGHT_GROWTH**2 * penalty.weights < weights
     is_wide = is_measured & (penalty.margins > _WEIGHT_GROWTH * margins)
-    restarts = jnp.any(is_heavy | (is_wide & converged))
+    restarts = jnp.any(is_heavy | is_light | (is_wide & converged))
     twice_as_late = 2 * jnp.minimum(nfev, 2**30 - 1)
     penalty = penalty._replace(
-        weights=jnp.where(is_heavy, weights, penalty.weights),
+        weights=jnp.where(is_heavy | is_light, weights, penalty.weights),
         growth=growth,
         blind_rises=blind_rises,
         margins=jnp.where(is_wide, margins, penalty.margins),

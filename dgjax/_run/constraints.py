@@ -59,15 +59,27 @@ class Constraints:
         return jnp.where(counts, jnp.max(excess, axis=1, initial=0), jnp.inf)
 
     def calibrated(self, weights: Penalty, answers: Answers) -> Penalty:
-        """From the last rows of the first batch, unless that has been done."""
+        """From the sample that ends a start's batch, unless that has been done."""
         values, rows = (a[-penalty.SAMPLE_SIZE :] for a in (answers.values, answers.constraints))
-        low, high, _ = self.range
+        excess = self.excess(weights, rows)
+        return self._calibrated(weights, penalty.spread_of(values), penalty.spread_of(excess))
+
+    def waiting(self, weights: Penalty, nfev: jax.Array) -> Penalty:
+        """Unless it is calibrated, the next batch must do that, or a review calls for a sample."""
         tolerances = tolerance.default_tolerance(self._totals)
-        first = weights._replace(tolerances=tolerances)
-        slack = (high - low) / 2 + self._allowance(first)
-        sample = values, self.excess(first, rows)
-        first = penalty.calibrate(*sample, slack, tolerances, self._task.eps, self._task.dim)
-        return select(is_calibrated(weights), weights, self._clear_of_rounding(first))
+        waiting = weights._replace(tolerances=tolerances, next_review=nfev + 1)
+        return select(is_calibrated(weights), weights, waiting)
+
+    def after_stencil(self, weights: Penalty, points: jax.Array, answers: Answers) -> Penalty:
+        """Its slopes calibrate the penalty, or else check the margins."""
+        rows = jnp.column_stack([answers.values, answers.constraints])
+        steepness = penalty.steepness_of(self._task, points, rows)
+        # A constraint that is flat here must still change by this much to matter.
+        distances = jnp.abs(self.excess(weights, answers.constraints[:1])[0])
+        spread = jnp.maximum(steepness[1:], jnp.where(distances < jnp.inf, distances, 0))
+        weights = self._aimed_inside(penalty.narrowed(weights, spread, self._task.eps))
+        own = jnp.where(steepness[0] > 0, steepness[0], jnp.abs(answers.values[0]))
+        return self._calibrated(weights, own, spread)
 
     def merits(self, state: RunState, answers: Answers) -> tuple[Penalty, jax.Array]:
         """The values that the method sees, and the penalty with its leader brought up to date."""
@@ -107,7 +119,7 @@ class Constraints:
         points = jnp.vstack([penalty.survey(task, key, best), tolerance.probes(task, key, best)])
         count = jnp.where(jnp.any(self._has_default_tolerance), len(points), penalty.SAMPLE_SIZE)
         is_due = converged | (record.nfev >= state.search.penalty.next_survey)
-        return Request(points, jnp.where(is_due, count, 0))
+        return Request(points, jnp.where(is_due & is_calibrated(state.search.penalty), count, 0))
 
     def review(
         self, state: RunState, converged: jax.Array, survey: Answers
@@ -129,8 +141,8 @@ class Constraints:
         changes = self._has_default_tolerance & (new != old)
         weights, retuned = penalty.retuned(before, jnp.where(changes, new, before.tolerances))
         weights, raised = penalty.review(weights, record.nfev, converged, record.violation > 0)
-        weights, cut = penalty.lighten(weights, record.nfev, converged, task.eps, *sample)
-        return self._clear_of_rounding(weights), retuned | raised | cut
+        weights, moved = penalty.surveyed(weights, record.nfev, converged, task.eps, *sample)
+        return self._aimed_inside(weights), retuned | raised | moved | ~is_calibrated(before)
 
     def under(self, state: RunState, weights: Penalty) -> RunState:
         """The state with a new penalty. A narrower tolerance puts the best point in doubt.
@@ -144,6 +156,11 @@ class Constraints:
         record = record._replace(violation=record.violation + doubt)
         return state._replace(record=record).with_search(penalty=weights)
 
+    def _calibrated(self, weights: Penalty, own: jax.Array, spread: jax.Array) -> Penalty:
+        task, slack = self._task, (self.range.high - self.range.low) / 2 + self._allowance(weights)
+        first = penalty.calibrate(own, spread, slack, weights.tolerances, task.eps, task.dim)
+        return select(is_calibrated(weights), weights, self._aimed_inside(first))
+
     @property
     def _has_default_tolerance(self) -> jax.Array:
         return (self.range.low == self.range.high) & (self._job.equality_tol is None)
@@ -152,10 +169,9 @@ class Constraints:
     def _totals(self) -> jax.Array:
         return jnp.where(self._has_default_tolerance, self.range.low, 0)
 
-    def _clear_of_rounding(self, weights: Penalty) -> Penalty:
-        """Where rounding has widened a tolerance, its outer half is the margin."""
-        is_widened = weights.tolerances > penalty.least_tolerance(self._task.dtype)
-        margins = jnp.where(is_widened, weights.tolerances / 2, weights.margins)
+    def _aimed_inside(self, weights: Penalty) -> Penalty:
+        """The outer half of a default tolerance is the margin: steps land there sooner."""
+        margins = jnp.where(self._has_default_tolerance, weights.tolerances / 2, weights.margins)
         return weights._replace(margins=margins)
 
     def _allowance(self, weights: Penalty) -> jax.Array:

@@ -13,9 +13,19 @@ from dgjax._run import zoom
 from dgjax._run.constraints import Constraints, is_calibrated
 from dgjax._run.job import Job
 from dgjax._run.state import CONVERGED, REVIEW, SEARCH, START, Answers, RunState
+from dgjax.methods._forms import is_led_by_models
 from dgjax.methods._numerics.random import key_at
 from dgjax.methods._phases import map_phases
-from dgjax.methods.protocol import DONE, Method, Outputs, Phase, Request, flatten_phases, like
+from dgjax.methods.protocol import (
+    DONE,
+    Method,
+    Outputs,
+    Phase,
+    Request,
+    flatten_phases,
+    like,
+    wanted,
+)
 
 _SPARE_STREAM = 2**30  # Far from those that a method takes from its key.
 
@@ -29,6 +39,10 @@ class OuterLoop:
             key = jax.random.fold_in(key, jnp.sum(bits, dtype=jnp.uint32))
         self._job, self._task, self._method, self._key = job, task, method, key
         self.constraints = Constraints(job, task, key) if task.num_constraints else None
+        self._has_stencils = bool(self.constraints) and is_led_by_models(method, task)
+        # Whether the stencil at the start calibrates the penalty, in place of a sample.
+        is_plain = task.has_start and self._num_starts == 1 and not job.keeps_feasible
+        self._has_slopes = is_plain and self._has_stencils
         self.start = Phase(self._ask_start, self._tell_start, rare=True)
         self.method_phases = own = map_phases(self._lifted, method.phases(task))
         # Common, because a review may fall in the middle of a stencil.
@@ -101,22 +115,29 @@ class OuterLoop:
         if self._job.functions is None and task.parallel and not task.noisy:
             rows = jnp.concatenate([rows[:starts], rows[starts - 1 :]])  # A repeat shows noise.
 
-        needs_all = is_first
+        count = jnp.where(is_first, len(rows) - extra, 1)
         if state.search.penalty is not None:
-            needs_all |= ~is_calibrated(state.search.penalty)
-        return Request(rows, jnp.where(needs_all, len(rows), 1), (points, method_key))
+            is_ready = is_calibrated(state.search.penalty) | (is_first & self._has_slopes)
+            count = jnp.where(is_ready, count, len(rows))
+        return Request(rows, count, (points, method_key))
 
     def _tell_start(
         self, task: Task, state: RunState, request: Request, answers: Answers
     ) -> RunState:
         if self.constraints:
             assert state.search.penalty is not None
-            state = state.with_search(
-                penalty=self.constraints.calibrated(state.search.penalty, answers)
-            )
+            has_sample = wanted(request) == len(request.points)
+            weights = self.constraints.waiting(state.search.penalty, state.record.nfev)
+            weights = select(has_sample, self.constraints.calibrated(weights, answers), weights)
+            state = state.with_search(penalty=weights)
         state, merits = self._merits(state, answers)
         points, key = request.memo
-        starts = self._with_known(state, key, points, merits[: len(points)])
+        merits = merits[: len(points)]
+        if self._has_slopes:  # Without weights, any violation ranks last.
+            assert state.record.violation is not None
+            is_out = ~is_calibrated(weights) & (state.record.violation > 0) & (merits < jnp.inf)
+            merits = jnp.where(is_out, jnp.finfo(task.dtype).max / 16, merits)
+        starts = self._with_known(state, key, points, merits)
         method = self._method.init(task, key, *starts)
         state = state.with_search(stage=SEARCH, method=like(state.search.method, method))
         return self._searching(state)
@@ -146,6 +167,8 @@ class OuterLoop:
             return self._searching(state.with_search(method=like(state.search.method, method)))
 
         def tell(task: Task, state: RunState, request: Request, answers: Answers) -> RunState:
+            if self._has_stencils and phase.outputs and len(request.points) > 1:
+                state = self._after_stencil(state, request, answers)
             state, merits = self._merits(state, answers)
             if phase.gradient_cost:
                 return think(task, state, request, (merits, self._slopes(request, answers)))
@@ -154,6 +177,13 @@ class OuterLoop:
             return think(task, state, request, merits)
 
         return phase._replace(ask=ask, tell=tell) if phase.ask else phase._replace(tell=think)
+
+    def _after_stencil(self, state: RunState, request: Request, answers: Answers) -> RunState:
+        """Only a full batch has its centre, without which equal slopes would cancel."""
+        old, points = state.search.penalty, request.points
+        assert self.constraints and old is not None
+        new = self.constraints.after_stencil(old, points, answers)
+        return state.with_search(penalty=select(wanted(request) == len(points), new, old))
 
     def _merits(self, state: RunState, answers: Answers) -> tuple[RunState, jax.Array]:
         if self.constraints is None:

@@ -343,10 +343,16 @@ class Run:
         if self._keys and keys is not None:
             own = self._keys.of(phase, state, request.draw, columns, is_check)
             keys = lax.dynamic_update_slice(keys, own, (0, 0))
+        count = jnp.int32(width) if request.count is None else jnp.clip(request.count, 0, width)
+        is_known: ArrayLike = False
+        if phase.outputs and width > 1 and not self.task.noisy:
+            # A method is told only the value of its start. The outputs are still in the batch.
+            is_same = jnp.all(columns[:, 0] == batch.columns[:, 0])
+            is_known = is_same & (batch.answered > 0) & (count > 1)
         return state.with_batch(
             is_open=jnp.bool_(True),
-            count=jnp.int32(width) if request.count is None else jnp.clip(request.count, 0, width),
-            answered=jnp.int32(0),
+            count=count,
+            answered=jnp.asarray(is_known, jnp.int32),
             columns=lax.dynamic_update_slice(batch.columns, columns, (0, 0)),
             keys=keys,
             requests=(*batch.requests[:position], request, *batch.requests[position + 1 :]),

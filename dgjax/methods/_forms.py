@@ -17,6 +17,8 @@ replace. Forms are chosen in Python, so what is not chosen is not compiled.
 
 import math
 
+import jax
+
 from dgjax._problem.task import Task
 from dgjax.methods._hybrids.hybrid import Hybrid
 from dgjax.methods._hybrids.integers import IntegerSearch
@@ -32,7 +34,7 @@ from dgjax.methods._local.models.search import ModelSearch
 from dgjax.methods._local.wide_metric import LENGTHS, WideMetric
 from dgjax.methods._strategies.scan import CoordinateScan
 from dgjax.methods._strategies.wide_scan import WideScan
-from dgjax.methods.protocol import LocalSearch, Method, Strategy, _form_of, flatten_phases
+from dgjax.methods.protocol import LocalSearch, Method, Request, Strategy, _form_of, flatten_phases
 
 _MOST_MODELLED = 300  # Variables. A step costs about 15 factorisations of n columns.
 # Constraints often pin the minimum down, so that the objective's trend is enough to find it.
@@ -44,6 +46,21 @@ _FEWEST_ROWS, _ROWS_PER_VARIABLE = 5, 0.25
 _MOST_SEARCHES, _MOST_MODEL_SEARCHES, _MOST_STORED_NUMBERS = 128, 16, 2**21
 
 
+class FirstPoints(Method):
+    """A stand-in that compiles quickly, for a run's first points `of` another method."""
+
+    of: Method
+
+    def init(self, task: Task, key: jax.Array, points: jax.Array, values: jax.Array) -> jax.Array:
+        return points
+
+    def ask(self, task: Task, state: jax.Array) -> jax.Array:
+        return state
+
+    def tell(self, task: Task, state: jax.Array, request: Request, values: jax.Array) -> jax.Array:
+        return state
+
+
 def for_run(method: Method, task: Task) -> Method:
     """The form of a run's whole method. Autodiff needs no second scale."""
     form = on_lattice(method, task)
@@ -51,6 +68,16 @@ def for_run(method: Method, task: Task) -> Method:
         return form
     # Under noise a local search converges too late for the other scale to wait.
     return TwoScales(method=form, restarts=isinstance(method, LocalSearch) and not task.noisy)
+
+
+def is_led_by_models(form: Method, task: Task) -> bool:
+    """Whether a model search goes first, on exact outputs."""
+    if isinstance(form, TwoScales):
+        return is_led_by_models(form.method, task)
+    if isinstance(form, FirstPoints):
+        return is_led_by_models(on_lattice(form.of, task), task)
+    first = form.local if isinstance(form, Portfolio) else form
+    return isinstance(first, ModelSearch) and not task.noisy
 
 
 def on_lattice(method: Method, task: Task) -> Method:

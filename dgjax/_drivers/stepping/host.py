@@ -19,14 +19,13 @@ from dgjax._drivers.workers.functions import HostFunctions
 from dgjax._problem.functions import Functions
 from dgjax._problem.host import Host
 from dgjax._problem.masks import FixedMask
-from dgjax._problem.task import Task
 from dgjax._run.job import Job
 from dgjax._run.log import rows_of
 from dgjax._run.packing import Packed
 from dgjax._run.padding import Sizes
 from dgjax._run.program import Program
 from dgjax._run.state import Report
-from dgjax.methods.protocol import Method, Request
+from dgjax.methods._forms import FirstPoints
 
 _SECONDS_PER_ADVANCE = 0.2
 _RUNS_SHARING_WORKERS = 64
@@ -38,19 +37,6 @@ def needs_host(job: Job) -> bool:
     assert isinstance(job.functions, Functions)
     functions = [job.functions.fun, *(c.fun for c in job.functions.constraints)]
     return any(isinstance(function, Host) for function in functions)
-
-
-class _FirstPoints(Method):
-    """For a run's first points, which are the same for every method. It compiles quickly."""
-
-    def init(self, task: Task, key: jax.Array, points: jax.Array, values: jax.Array) -> jax.Array:
-        return points
-
-    def ask(self, task: Task, state: jax.Array) -> jax.Array:
-        return state
-
-    def tell(self, task: Task, state: jax.Array, request: Request, values: jax.Array) -> jax.Array:
-        return state
 
 
 class _Unfinished(Exception):
@@ -274,7 +260,7 @@ class HostDriver:
         sizes = functions.assumed_sizes()
         self._is_opening = is_opening
         if is_opening:
-            job, variation = dataclasses.replace(job, method=_FirstPoints()), None
+            job, variation = dataclasses.replace(job, method=FirstPoints(of=job.method)), None
         job = dataclasses.replace(
             job,
             functions=None,

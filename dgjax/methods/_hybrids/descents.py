@@ -23,6 +23,10 @@ _STEPS = 2.5, 4.0  # In a slice, and in one on the best point.
 _CONSTRAINED_STEPS = 5.0, 60.0
 _BACK = 0.25  # Of its leap: a search this near the best point is on its way there.
 
+# Tuned on the fits from far starts.
+_FACTOR = 4.0  # A fit's first seeds are within this factor of its start.
+_CYCLE = 3  # One batch in so many is spread as for any other problem.
+
 
 class Descent(NamedTuple):
     """The current local search. Distances are in widths."""
@@ -46,6 +50,10 @@ def seeds(task: Task, descent: Descent, key: jax.Array, best: jax.Array) -> Requ
     offsets, count = 2 * draws[1:] - 1, descent.seedings.astype(task.dtype)
     # The first start is from the middle half of the box, which is nearer to most of it.
     spread = task.place(jnp.where(count == 0, offsets / 2, offsets), reach.after(count))
+    if task.loss and task.has_start:
+        near, has_sizes = _by_factors(task, _FACTOR ** (reach.after(count) * offsets))
+        is_near = has_sizes & (descent.seedings % _CYCLE < _CYCLE - 1)
+        spread = jnp.where(is_near & task.is_open[None], near, spread)
     radius = descent.hop * _HOP_SCATTER ** (0.5 - draws[0, 0])
     hops = task.reflect(best[None] + radius * task.width[None] * offsets)
     points = jnp.where(_hops_next(descent), hops, spread)
@@ -93,6 +101,15 @@ def is_back(task: Task, descent: Descent, best: jax.Array) -> jax.Array:
     """Also for descents with a leading axis."""
     away = jnp.vectorize(functools.partial(_distance, task), signature="(n),(n)->()")
     return away(descent.point, best) < _BACK * descent.leap
+
+
+def _by_factors(task: Task, factors: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Multiples of the start, and whether any differ from it.
+
+    A fit's start mostly has the right signs and sizes. A width away, its terms blow up or vanish.
+    """
+    points = jax.vmap(task.from_user)(task.to_user(task.centre)[None] * factors)
+    return task.reflect(points), jnp.any(task.is_open & (task.centre != 0))
 
 
 def _hops_next(descent: Descent) -> jax.Array:

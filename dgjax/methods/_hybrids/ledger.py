@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
+from dgjax._problem.loss import SMOOTH
 from dgjax._problem.task import Task
 from dgjax._problem.trees import select
 from dgjax.methods._hybrids.incumbent import Incumbent, Offer, lowest
@@ -35,6 +36,9 @@ _LEAST_LATE_DISCOUNT = 0.5  # By then small gains are mostly a crawl along one v
 _FINDERS_FAVOUR = 2.5  # On the share of the part that last moved the best point to another region.
 ELSEWHERE = 0.02  # In widths: how far off another region is.
 _ROWS_PER_VARIABLE = 3  # Wider rounds make a run long later, so that it is long in rounds too.
+
+# Tuned on the fits from far starts. Without a box, a new descent finds more than a strategy does.
+_OPEN_FIT_DELAY = 8  # On the head starts.
 
 # Tuned on the problems of Moré and Wild, bbob-noisy in 5 variables, and Pendulum.
 _NOISY_HEAD_STARTS = 150, 80  # Evaluations on a strategy with a belief; per variable on any other.
@@ -62,6 +66,8 @@ def begin(task: Task, best: jax.Array, has_beliefs: Sequence[bool], has_reserve:
         early, late = _NOISY_HEAD_STARTS
         starts = [early if has_belief else late * task.dim for has_belief in has_beliefs]
     debts, long_run = jnp.asarray([0, *starts], task.dtype), None
+    if task.loss in SMOOTH and task.has_start and not task.noisy:
+        debts *= jnp.where(jnp.all(task.is_open), _OPEN_FIT_DELAY, 1)
     if has_reserve:
         size = jnp.asarray(max(task.dim, (task.parallel or 1) / _ROWS_PER_VARIABLE), task.dtype)
         long_run = LongRun(-_LONG_RUN * size, _TRIAL * size, best, jnp.int32(LOCAL))

@@ -11,6 +11,7 @@ from dgjax._problem.trees import blank, select
 from dgjax.methods._hybrids import descents
 from dgjax.methods._hybrids.descents import Descent
 from dgjax.methods._hybrids.incumbent import Incumbent, Offer
+from dgjax.methods._local.models.search import ModelSearch
 from dgjax.methods._numerics.random import key_at
 from dgjax.methods.protocol import (
     DONE,
@@ -110,7 +111,10 @@ class Multistart(Method):
     def _start(self, task: Task, state: MultistartState) -> MultistartState:
         point, value = state.descent.point, state.descent.value
         key = jax.random.fold_in(state.key, _LOCAL_STREAM)
-        local = like(state.local, self.local.init(task, key, point[None], value[None]))
+        method = self.local
+        if isinstance(method, ModelSearch):  # The caller's start may be near the minimum.
+            method = method.replace(coarse=jnp.where(state.descent.seedings > 0, method.coarse, 0))
+        local = like(state.local, method.init(task, key, point[None], value[None]))
         state = self._after_local(task, state._replace(key=key_at(state.key, 1), local=local))
         return state._replace(stage=jnp.where(is_idle(state), DONE, state.stage))
 

@@ -1,6 +1,7 @@
 """A trust-region search on linear models of the residuals and the constraints."""
 
 import functools
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from dgjax._problem.task import Task
 from dgjax._problem.trees import blank, select
 from dgjax.methods._local.dg_metric import DGMetric
-from dgjax.methods._local.models import planning, secants, stencils, trials
+from dgjax.methods._local.models import planning, secants, stencils, trials, widths
 from dgjax.methods._local.models.model import Merit, Model, num_terms, rows_of
 from dgjax.methods._local.models.state import (
     FALL_BACK,
@@ -54,7 +55,8 @@ class ModelSearch(LocalSearch):
     a constraint.
 
     Attributes:
-        radius: The first trust region, as a fraction of each variable's width.
+        radius: The first trust region, as a fraction of each variable's width. For an open
+            parameter of a fit, that is about three times its present size.
         coarse: The chance that a search begins with differences across much of the box, which see
             the trend beneath ripples.
         fallback: The search that takes over. Beyond 300 variables it does all the work.
@@ -68,6 +70,8 @@ class ModelSearch(LocalSearch):
         >>> round(float(result.x[0]), 3)
         2.0
     """
+
+    state_revision: ClassVar[int] = 2
 
     radius: float = 0.3
     coarse: float = 0.0
@@ -108,6 +112,7 @@ class ModelSearch(LocalSearch):
             trial=Trial(
                 step=vector, multipliers=outputs, fall=number, lagrangian_fall=number, is_last=no
             ),
+            width=widths.first(task),
             radius=number + jnp.asarray(self.radius, task.dtype),
             reach=number,
             # A shared key takes most of the noise out of a difference.
@@ -127,13 +132,13 @@ class ModelSearch(LocalSearch):
         )
 
     def phases(self, task: Task) -> Phases:
-        fallback = self.fallback.phases(task)
+        fallback, own = self.fallback.phases(task), widths.using
         return (
-            Phase(_ask_stencil, _tell_stencil, common=True, outputs=True),
-            Phase(_ask_trial, _tell_trial, common=True, outputs=True),
+            Phase(own(_ask_stencil), own(_tell_stencil), common=True, outputs=True),
+            Phase(own(_ask_trial), own(_tell_trial), common=True, outputs=True),
             Phase(None, _learn),
-            Phase(None, lambda task, state: trials.retreat(task, state, self.radius)),
-            Phase(None, planning.plan),
+            Phase(None, own(lambda task, state: trials.retreat(task, state, self.radius))),
+            Phase(None, own(planning.plan)),
             Phase(None, self._hand_over),
             late(embed(fallback, "fallback", lambda _, state, *__: state)),
         )
@@ -158,11 +163,14 @@ class ModelSearch(LocalSearch):
 
 
 def _ask_stencil(task: Task, state: ModelState) -> Request:
-    """The centre follows the stencil, and is wanted while its outputs are unknown."""
-    stencil = stencils.around(task, state, state.best.x)
-    needs_centre = (state.stencils == 0) & ~state.is_second_pass
+    """Any centre goes first, where it costs nothing if the run has just evaluated it."""
+    stencil, x = stencils.around(task, state, state.best.x), state.best.x
+    needs_centre = state.stencils == 0
+    if task.num_constraints and not (task.noisy or task.parallel):  # The run checks its margins.
+        needs_centre |= (state.steps > 0) & (state.misses == 0)
+    needs_centre &= ~state.is_second_pass
     return Request(
-        jnp.vstack([stencil.points, state.best.x]),
+        jnp.where(needs_centre, jnp.vstack([x, stencil.points]), jnp.vstack([stencil.points, x])),
         count=stencil.size + needs_centre.astype(jnp.int32),
         memo=(stencil.wanted, stencil.moves, needs_centre),
     )
@@ -170,14 +178,14 @@ def _ask_stencil(task: Task, state: ModelState) -> Request:
 
 def _tell_stencil(task: Task, state: ModelState, request: Request, told: Told) -> ModelState:
     (values, outputs), (wanted, moves, has_centre) = told, request.memo
-    stencil = stencils.Stencil(points=request.points, wanted=wanted, moves=moves)
     rows = rows_of(task, values, outputs)
-    centre = Point(x=state.best.x, outputs=rows[stencil.size], value=values[stencil.size])
+    centre = Point(x=state.best.x, outputs=rows[0], value=values[0])
+    points, rows = (jnp.where(has_centre, each[1:], each[:-1]) for each in (request.points, rows))
     state = state._replace(
         best=select(has_centre, centre, state.best),
         merit=state.merit._replace(low=outputs.low, high=outputs.high),
     )
-    return stencils.measured(task, state, stencil, rows)
+    return stencils.measured(task, state, stencils.Stencil(points, wanted, moves), rows)
 
 
 def _sends_stencil(task: Task) -> bool:
@@ -209,6 +217,8 @@ def _learn(task: Task, state: ModelState) -> ModelState:
     """Makes a model of the slopes just measured. Any that failed stay as they were."""
     old, (x, outputs, _) = state.measured, state.best
     slopes = jnp.where(jnp.isfinite(state.working.jacobian), state.working.jacobian, old.jacobian)
+    state = state._replace(width=widths.fitted(task, state, slopes))
+    task = widths.applied(task, state)
     new = Model(x=x, outputs=outputs, jacobian=slopes, root=old.root, tilt=jnp.zeros_like(x))
     learned = secants.learned_root(task, old, new, state.multipliers, state.updates == 1)
     first = secants.first_root(task, slopes, state.radius)

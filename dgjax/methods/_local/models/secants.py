@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from dgjax._problem.loss import SMOOTH, pulls_of
 from dgjax._problem.task import Task
 from dgjax.methods._local.metric import fitted_root
 from dgjax.methods._local.models.model import Model, num_terms
@@ -37,6 +38,10 @@ def learned_root(
     task: Task, old: Model, new: Model, multipliers: jax.Array, is_first: jax.Array
 ) -> jax.Array:
     """Damped BFGS on the Lagrangian, between two measured Jacobians."""
+    if task.loss in SMOOTH:  # Later steps may have cut the residuals, and so their curvature.
+        pulls, rest = jnp.split(multipliers, [num_terms(task)])
+        now = 2 * pulls_of(task.loss, new.outputs[: len(pulls)])
+        multipliers = jnp.append(pulls * jnp.fmin(1, jnp.sqrt((now @ now) / (pulls @ pulls))), rest)
     step, change = new.x - old.x, multipliers @ (new.jacobian - old.jacobian)
     curvature = step @ change
     root = _sized(task, old.root, new.jacobian, step, curvature, is_first)

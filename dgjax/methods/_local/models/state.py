@@ -26,7 +26,7 @@ class Trial(NamedTuple):
 
 
 class ModelState(NamedTuple):
-    """Lengths are in widths."""
+    """Lengths are in its own widths."""
 
     turn: Scalar
     key: jax.Array
@@ -39,6 +39,7 @@ class ModelState(NamedTuple):
     boost: Scalar  # The subproblem's weights over the exchange rates.
     multipliers: jax.Array  # Of the first step taken from the last stencil.
     trial: Trial
+    width: jax.Array
     radius: Scalar
     reach: Scalar  # The length of the step that is being corrected.
     level: Scalar  # Of the differences.

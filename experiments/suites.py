@@ -188,7 +188,7 @@ SUITES = {
             (100, 300, 1000),
             1,
             {"Solved to 1e-4": [3], "Solved to 1e-7": [6]},
-            ("dg-metric", "dg", "pycma", "slsqp", "nelder-mead"),
+            ("dg-metric", "auto", "dg", "pycma", "slsqp", "nelder-mead"),
         )
         for name in ("nonsmooth", "nonsmooth-rotated")
     },

@@ -57,7 +57,7 @@ class Meter:
 def _coco():
     import cocoex
 
-    return cocoex.Suite("bbob-constrained", "instances:1-10", "dimensions:10")
+    return cocoex.Suite("bbob-constrained", "instances:1-15", "dimensions:10")
 
 
 def _bbob_constrained(label: str, budget: int) -> Problem:

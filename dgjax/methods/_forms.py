@@ -38,7 +38,7 @@ from dgjax.methods.protocol import LocalSearch, Method, Request, Strategy, _form
 
 _MOST_MODELLED = 300  # Variables. A step costs about 15 factorisations of n columns.
 # Constraints often pin the minimum down, so that the objective's trend is enough to find it.
-_COARSE_STARTS = 0.5
+_COARSE_STARTS = 1.0
 # A wide step spends about 1.7 (n + 7) points on what a plain one does with n and three more rounds.
 # So it pays from this many rows, and this many more for each variable.
 _FEWEST_ROWS, _ROWS_PER_VARIABLE = 5, 0.25

@@ -112,8 +112,8 @@ class Multistart(Method):
         point, value = state.descent.point, state.descent.value
         key = jax.random.fold_in(state.key, _LOCAL_STREAM)
         method = self.local
-        if isinstance(method, ModelSearch):  # The caller's start may be near the minimum.
-            method = method.replace(coarse=jnp.where(state.descent.seedings > 0, method.coarse, 0))
+        if isinstance(method, ModelSearch):  # The best point so far may be near the minimum.
+            method = method.replace(coarse=jnp.where(state.descent.leap > 0, method.coarse, 0))
         local = like(state.local, method.init(task, key, point[None], value[None]))
         state = self._after_local(task, state._replace(key=key_at(state.key, 1), local=local))
         return state._replace(stage=jnp.where(is_idle(state), DONE, state.stage))

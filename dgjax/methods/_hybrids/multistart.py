@@ -12,6 +12,7 @@ from dgjax.methods._hybrids import descents
 from dgjax.methods._hybrids.descents import Descent
 from dgjax.methods._hybrids.incumbent import Incumbent, Offer
 from dgjax.methods._local.models.search import ModelSearch
+from dgjax.methods._local.models.state import FALL_BACK
 from dgjax.methods._numerics.random import key_at
 from dgjax.methods.protocol import (
     DONE,
@@ -121,7 +122,8 @@ class Multistart(Method):
     def _after_local(
         self, task: Task, state: MultistartState, request: Any = None, values: Any = None
     ) -> MultistartState:
-        descent, pauses = state.descent, self.local.turn(task, state.local) == DONE
+        descent, has_ended = state.descent, self.local.turn(task, state.local) == DONE
+        pauses = has_ended
         if request is not None:
             point, value = keep_best(descent.point, descent.value, request.points, values)
             state = state._replace(
@@ -129,7 +131,13 @@ class Multistart(Method):
                 allowance=state.allowance - wanted(request),
             )
             pauses |= state.allowance <= 0
-        return state._replace(stage=jnp.where(pauses, DONE, _DESCEND))
+        stage = jnp.where(pauses, DONE, _DESCEND)
+        if isinstance(self.local, ModelSearch) and task.num_constraints and not task.noisy:
+            # The fallback sticks on a boundary under a heavy penalty, where new models can go on.
+            repeats = has_ended & (state.local.turn == FALL_BACK) & (state.starts == 1)
+            stage = jnp.where(repeats, _START, stage)
+            state = state._replace(starts=state.starts + repeats.astype(jnp.int32))
+        return state._replace(stage=stage)
 
 
 def is_idle(state: MultistartState) -> jax.Array:

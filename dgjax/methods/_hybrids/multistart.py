@@ -122,18 +122,19 @@ class Multistart(Method):
     def _after_local(
         self, task: Task, state: MultistartState, request: Any = None, values: Any = None
     ) -> MultistartState:
-        descent, has_ended = state.descent, self.local.turn(task, state.local) == DONE
-        pauses = has_ended
+        descent = state.descent
+        pauses = has_ended = self.local.turn(task, state.local) == DONE
         if request is not None:
             point, value = keep_best(descent.point, descent.value, request.points, values)
             state = state._replace(
                 descent=descent._replace(point=point, value=value),
                 allowance=state.allowance - wanted(request),
             )
-            pauses |= state.allowance <= 0
+            pauses = has_ended | (state.allowance <= 0)
         stage = jnp.where(pauses, DONE, _DESCEND)
         if isinstance(self.local, ModelSearch) and task.num_constraints and not task.noisy:
-            # The fallback sticks on a boundary under a heavy penalty, where new models can go on.
+            # A fallback may stick on a boundary, where new models can go on. Only the first descent
+            # is repeated, lest true kinks cost double.
             repeats = has_ended & (state.local.turn == FALL_BACK) & (state.starts == 1)
             stage = jnp.where(repeats, _START, stage)
             state = state._replace(starts=state.starts + repeats.astype(jnp.int32))

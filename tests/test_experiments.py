@@ -8,8 +8,10 @@ from pathlib import Path
 import numpy as np
 
 import dgjax
+from experiments import profiles
 from experiments.counter import Case, Counter
 from experiments.numpy_problems import FUNCTIONS
+from experiments.output_suites import SUITES
 
 
 def test_the_counter_records_first_hits_and_enforces_the_budget():
@@ -19,6 +21,16 @@ def test_the_counter_records_first_hits_and_enforces_the_budget():
         counter.batch(np.array([[1.0], [-1.0]]))
         counter(np.array([-1.0]))
     assert (counter.hits, counter.nfev) == ([2, 4, 4], 4)
+
+
+def test_solvers_are_compared_where_the_peer_succeeds():
+    hits = {"peer": [[10], [20], [40], []], "ours": [[5], [30], [], [7]]}
+    runs = {
+        name: {f"p/{i}": {"dim": 2, "hits": each} for i, each in enumerate(own)}
+        for name, own in hits.items()
+    }
+    table = profiles.against(SUITES["far-fits"], runs, ["peer"])
+    assert "Solved of 3" in table and "| ours | 2 | 1.50 |" in table
 
 
 def test_peers_are_timed_on_the_same_functions(x64):

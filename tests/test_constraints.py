@@ -157,7 +157,9 @@ def test_a_wide_box_does_not_loosen_an_equality():
 def test_weights_that_rose_before_any_point_was_feasible_come_down():
     values, excess = jnp.sin(jnp.arange(12.0)), jnp.cos(jnp.arange(12.0))[:, None]
     no_slack, eps, yes = jnp.full(1, jnp.inf), jnp.float32(1e-7), jnp.bool_(True)
-    first = penalty.calibrate(values, excess, no_slack, jnp.zeros(1), eps, dim=2)
+    first = penalty.calibrate(
+        *map(penalty.spread_of, (values, excess)), no_slack, jnp.zeros(1), eps, dim=2
+    )
 
     def surveyed(weights, leader_excess):
         weights = weights._replace(leader_excess=jnp.full(1, leader_excess))
@@ -178,7 +180,7 @@ def test_weights_that_rose_before_any_point_was_feasible_come_down():
 def test_a_weight_that_multiplies_noise_is_cut_sooner(is_noisy, kept):
     """The multiplier is 1, and a survey allows three times that."""
     values, eps = jnp.sin(jnp.arange(12.0)), jnp.float32(1e-7)
-    heavy = penalty.calibrate(values, -values[:, None], jnp.full(1, jnp.inf), jnp.zeros(1), eps, 2)
+    heavy = penalty.calibrate(jnp.ones(()), jnp.ones(1), jnp.full(1, jnp.inf), jnp.zeros(1), eps, 2)
     heavy = heavy._replace(weights=jnp.full(1, 15.0))
     sample = values, -values[:, None], is_noisy
     lighter, restarts = penalty.surveyed(heavy, heavy.next_survey, False, eps, *sample)

@@ -38,11 +38,11 @@ def fitted(task: Task, state: ModelState, jacobian: jax.Array) -> jax.Array:
     steepness = norm(jacobian[:count].T)
     usual = norm(steepness * size) / task.dim**0.5  # What doubling a variable does.
     telling = jnp.maximum(norm(state.best.outputs[:count]), usual) / steepness
-    size = jnp.maximum(size, jnp.fmin(telling, _size(task, task.centre)))
     # A level that starts at 0 may be as large as any other parameter.
     largest = jnp.max(jnp.abs(task.to_user(task.centre))) / task.unit
-    most = jnp.maximum(task.width, jnp.where(task.centre == 0, largest, 0))
-    size = jnp.maximum(size, jnp.fmin(task.eps**_DENT_POWER * telling, most))
+    guess = jnp.where(task.centre == 0, jnp.maximum(task.width, largest), _size(task, task.centre))
+    size = jnp.maximum(size, jnp.fmin(telling, guess))
+    size = jnp.maximum(size, jnp.fmin(task.eps**_DENT_POWER * telling, task.width))
     return jnp.where(task.is_open & is_free(task) & (size > 0), _SIZES * size, state.width)
 
 
